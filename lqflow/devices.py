@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
@@ -25,7 +26,17 @@ REPLICATED = PartitionSpec()
 def complex_dtype(precision: Precision) -> np.dtype:
     if precision not in ("single", "double"):
         raise InputError(f"precision is 'single' or 'double', not {precision!r}")
+    if precision == "double" and jax.default_backend() == "tpu":
+        raise InputError("a TPU has no complex numbers of double precision: ask for 'single'")
     return np.dtype(np.complex128 if precision == "double" else np.complex64)
+
+
+def enabled_dtype(precision: Precision) -> np.dtype:
+    """`complex_dtype`, after checking that JAX will not round it."""
+    dtype = complex_dtype(precision)
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise InputError("double precision needs jax.config.update('jax_enable_x64', True)")
+    return dtype
 
 
 def allowing(precision: Precision) -> contextlib.AbstractContextManager[Any]:
@@ -54,11 +65,31 @@ def place(tree: PyTree, specs: PyTree[PartitionSpec]) -> PyTree:
     """Put arrays on the devices. Sharded ones are first padded to a multiple of their number."""
 
     def put(spec: PartitionSpec, array: Any) -> Array:
-        if spec == SHARDED:
-            array = array[np.arange(len(array) + -len(array) % jax.device_count()) % len(array)]
-        return jax.device_put(array, NamedSharding(_mesh(), spec))
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            data = put(spec, jax.random.key_data(array))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+        array = np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+        if spec == SHARDED and (missing := -len(array) % jax.device_count()):
+            array = array[np.arange(len(array) + missing) % len(array)]
+        sharding = NamedSharding(_mesh(), spec)
+        return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
 
-    return jax.tree.map(lambda spec, part: jax.tree.map(lambda a: put(spec, a), part), specs, tree)
+    def put_all(spec: PartitionSpec, part: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: put(spec, a if hasattr(a, "dtype") else np.array(a)), part)
+
+    return jax.tree.map(put_all, specs, tree)
+
+
+def fetch(tree: PyTree, count: int | None = None) -> PyTree:
+    """Arrays from the devices of all processes, as NumPy arrays cut to their first `count` rows."""
+
+    def get(array: Array) -> np.ndarray:
+        if not (array.is_fully_addressable or array.is_fully_replicated):
+            with jax.enable_x64(True):
+                array = multihost_utils.process_allgather(array, tiled=True)
+        return np.asarray(array) if count is None else np.asarray(array)[:count]
+
+    return jax.tree.map(get, tree)
 
 
 def compile_sharded(
@@ -70,7 +101,7 @@ def compile_sharded(
         function, mesh=_mesh(), in_specs=in_specs, out_specs=out_specs, check_vma=False
     )
     # When the cores are the devices, splitting each operation over them as well only adds waiting.
-    one_thread_each = jax.default_backend() == "cpu" and jax.device_count() > 1
+    one_thread_each = jax.default_backend() == "cpu" and jax.local_device_count() > 1
     options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_thread_each else None
     compiled = jax.jit(sharded, compiler_options=options).lower(*arguments).compile()
     if (memory := compiled.memory_analysis()) is not None:
@@ -86,6 +117,14 @@ def check_memory(needed: float, what: str) -> None:
         available = stats["bytes_limit"] * jax.device_count()
     else:
         available = _host_memory() * jax.process_count()
+    _check_fit(needed, available, what)
+
+
+def check_host_memory(needed: float, what: str) -> None:
+    _check_fit(needed, _host_memory(), what)
+
+
+def _check_fit(needed: float, available: int, what: str) -> None:
     if needed > available:
         raise InputError(
             f"{what} needs at least {needed / 1e9:,.0f} GB of memory, and there are "

@@ -1,4 +1,4 @@
-"""The exceptions and the warning that lqflow raises on purpose."""
+"""The exceptions and the warnings that lqflow raises on purpose."""
 
 
 class LqflowError(Exception):
@@ -11,6 +11,18 @@ class InputError(LqflowError, ValueError):
 
 class FlowError(LqflowError, ArithmeticError):
     """A flow that is not invertible, an inverse that did not converge, or a non-finite result."""
+
+
+class StoppedError(LqflowError):
+    """A signal stopped a job, which has stored its progress. `signal` is the signal's number."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+class GaugeFileWarning(UserWarning):
+    """A gauge file was read, but could not be verified in full or needs care."""
 
 
 class StatisticsWarning(UserWarning):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from lqflow.devices import check_memory
+from lqflow.devices import check_host_memory
 from lqflow.groups.planar import Planar, dagger, identity_like, mul, trace
 from lqflow.groups.series import exponential_series
 
@@ -20,7 +20,7 @@ def generators(n: int) -> Complex[np.ndarray, "generators n n"]:
     """An anti-Hermitian basis with tr(T_a† T_b) = δ_ab."""
     if n == 1:
         return np.full((1, 1, 1), 1j)
-    check_memory(48 * n**6, f"the algebra of SU({n})")  # for the structure constants
+    check_host_memory(48 * n**6, f"the algebra of SU({n})")  # for the structure constants
     basis = []
     for i in range(1, n):
         for j in range(i):

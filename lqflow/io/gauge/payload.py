@@ -1,0 +1,123 @@
+"""Links as most formats store them: x fastest and t slowest, then direction, row and column."""
+
+import math
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+from jaxtyping import UInt32
+
+from lqflow.devices import check_host_memory
+from lqflow.errors import InputError
+from lqflow.extents import Lattice, format_lattice
+from lqflow.io.gauge.links import HostField, complete_last_row, time_slices
+
+Words = UInt32[np.ndarray, " words"]
+
+
+class Hints(NamedTuple):
+    """What the caller knows of a file: its extents and the size of its matrices."""
+
+    lattice: Lattice | None
+    n: int | None
+
+
+class Claim(NamedTuple):
+    """The value of an observable as a header prints it."""
+
+    observable: str
+    text: str
+
+
+class Stored(NamedTuple):
+    """The links as a file holds them, what it claims of them, and what could not be verified."""
+
+    u: HostField
+    format: str
+    claims: tuple[Claim, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+
+class Layout(NamedTuple):
+    """`dtype` is complex, with the file's precision and byte order."""
+
+    lattice: Lattice
+    n: int
+    rows: int
+    dtype: str
+
+    @property
+    def size(self) -> int:
+        entries = math.prod(self.lattice) * len(self.lattice) * self.rows * self.n
+        return entries * np.dtype(self.dtype).itemsize
+
+    def check_size(self, size: int) -> None:
+        """Compare a header with the bytes that follow it, before anything is allocated."""
+        if min(self.lattice) < 1 or self.n < 1:
+            raise InputError(f"its header claims the extents {self.lattice} and N = {self.n}")
+        if size != self.size:
+            raise InputError(
+                f"its header claims a {format_lattice(self.lattice)} lattice of {self.n}x{self.n} "
+                f"matrices, which takes {self.size:,} bytes, but it holds {size:,}: it is "
+                f"{'truncated' if size < self.size else 'too long'} or mislabelled"
+            )
+
+    def stored_slices(self, file: BinaryIO, start: int) -> Iterator[np.ndarray]:
+        """Each time slice, just as it is in the file."""
+        *space, time = self.lattice
+        file.seek(start)
+        for _ in range(time):
+            data = read_exactly(file, self.size // time)
+            yield np.frombuffer(data, self.dtype).reshape(*space[::-1], -1, self.rows, self.n)
+
+    def read(self, file: BinaryIO, start: int) -> HostField:
+        u = empty_field(self.lattice, self.n)
+        for links, stored in zip(time_slices(u), self.stored_slices(file, start), strict=True):
+            links[...] = reverse_sites(stored if self.rows == self.n else complete_last_row(stored))
+        return u
+
+
+def read_exactly(file: BinaryIO, count: int) -> bytes:
+    data = file.read(count)
+    if len(data) < count:
+        raise InputError("it is truncated")
+    return data
+
+
+def empty_field(lattice: Lattice, n: int) -> HostField:
+    shape = (*lattice, len(lattice), n, n)
+    check_host_memory(16 * math.prod(shape), f"a {format_lattice(lattice)} field")
+    return np.empty(shape, np.complex128)
+
+
+def reverse_sites(links: np.ndarray) -> np.ndarray:
+    sites = links.ndim - 3
+    return links.transpose(*reversed(range(sites)), sites, sites + 1, sites + 2)
+
+
+def slices_to_store(u: HostField, dtype: str) -> Iterator[np.ndarray]:
+    return (np.ascontiguousarray(reverse_sites(links), dtype) for links in time_slices(u))
+
+
+def words(stored: np.ndarray) -> Words:
+    """The 32-bit words of stored numbers, in the byte order of those numbers."""
+    return stored.reshape(-1).view(stored.dtype.str[0] + "u4").astype(np.uint32)
+
+
+def rotated_sums(parts: Iterator[Words]) -> tuple[int, int]:
+    """The XOR of all words, with word i rotated left by i mod 29, and by i mod 31."""
+    sums, first = {29: 0, 31: 0}, 0
+    for part in parts:
+        for period in sums:
+            for k in range(min(period, len(part))):
+                word, turn = int(np.bitwise_xor.reduce(part[k::period])), (first + k) % period
+                sums[period] ^= (word << turn | word >> (32 - turn)) & 0xFFFFFFFF
+        first += len(part)
+    return sums[29], sums[31]
+
+
+def integer(text: str, name: str, base: int = 10) -> int:
+    try:
+        return int(text, base)
+    except ValueError:
+        raise InputError(f"its header has {text[:40]!r} for {name}, which is no integer") from None
