@@ -1,5 +1,16 @@
+import os
+from importlib.metadata import version
+
 import jax
 import pytest
+
+# Compiling takes most of the time, and these flags make it three times quicker. They exist in the
+# oldest JAX only, so on newer ones, and in the code of the docs, the usual compiler is tested.
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+        "--xla_cpu_parallel_codegen_split_count=1"
+    )
 
 # The tests run in double precision on two devices. Subprocesses cover JAX's defaults.
 jax.config.update("jax_enable_x64", True)
@@ -8,6 +19,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 
 @pytest.fixture(autouse=True, scope="session")
 def reuse_compiled_programs(tmp_path_factory):
-    """Compiling takes most of the time, and resumed runs and examples repeat their programs."""
+    """Resumed runs and examples repeat their programs."""
     jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))  # for the command line

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 
 import jax
@@ -58,11 +59,40 @@ def small_model(group="u1", beta=1.0, spread=0.2, **options):
     return lqflow.Model(flow, random_params(flow, spread), **(parts | options))
 
 
-def python(*arguments, **options):
-    """Run Python in a process of its own, with JAX's default settings."""
+def start_python(*arguments, **options):
+    """Start Python in a process of its own, with JAX's default settings."""
     env = {name: value for name, value in os.environ.items() if "JAX" not in name}
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, env=env, **options)
+    command, pipe = [sys.executable, *map(str, arguments)], subprocess.PIPE
+    return subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=env, **options)
+
+
+def finish(process, timeout=600):
+    try:
+        output = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    return subprocess.CompletedProcess(process.args, process.returncode, *output)
+
+
+def python(*arguments, **options):
+    return finish(start_python(*arguments, **options))
+
+
+def settings(*overrides):
+    """The command line's arguments for the tiny run."""
+    return [word for override in [*TINY_RUN, *overrides] for word in ("--set", override)]
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def lines_in(path):
+    return path.read_bytes().count(b"\n") if path.exists() else 0
 
 
 @dataclass(frozen=True)

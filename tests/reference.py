@@ -67,6 +67,20 @@ def wilson_action(u, beta):
     return -beta / u.shape[-1] * total
 
 
+def gauge_action(u, beta, c1, open_time):
+    """Loop by loop, with the weights of an open boundary set by hand."""
+    dims, total = u.shape[-3], 0.0
+    for m, n in itertools.permutations(range(1, dims + 1), 2):
+        for path, factor in ((m, n, -m, -n), (1 - 8 * c1) / 2), ((m, m, n, -m, -m, -n), c1):
+            weights = np.ones(u.shape[dims - 1])
+            if open_time and (span := path.count(dims)):
+                weights[-span:] = 0
+            elif open_time:
+                weights[[0, -1]] = 0.5
+            total += factor * (np.einsum("...ii", line(u, path)).real * weights).sum()
+    return -beta / u.shape[-1] * total
+
+
 def gauge_transform(u, omega):
     dims = u.shape[-3]
     ahead = np.stack([np.roll(omega, -1, mu) for mu in range(dims)], -3)
@@ -86,12 +100,26 @@ def staple_layer(layer, params, u):
     active = layer.mask.links(u.shape[:dims])[..., None, None]
     first = layer.mask.orientations[0]
     frozen = smeared = np.where(active, 0, u)
-    for weights in params["smear"]:
-        sums = [
-            np.tensordot(weights[(mu - first) % dims], staples(smeared, mu), 1)
-            for mu in range(dims)
-        ]
-        smeared = np.where(active, 0, smeared + 0.3 * np.stack(sums, -3))
+    phases = (
+        np.tensordot(layer.mask.axis_shifts, np.indices(u.shape[:dims]), 1) - layer.mask.phase
+    ) % layer.mask.width
+    for k, weights in enumerate(params["smear"]):
+        links = []
+        for mu in range(dims):
+            turned, v, paths = (mu - first) % dims, smeared[..., mu, :, :], staples(smeared, mu)
+            total = 0.3 * np.tensordot(weights[turned], paths, 1)
+            if layer.nonlinear:
+                own = (
+                    0.3
+                    * np.moveaxis(params["sublattices"][k, turned][phases], -1, 0)[..., None, None]
+                )
+                total = total + (own[:-6] * paths).sum(0)
+                a, c = total @ dagger(v), own[-6:]
+                t = np.einsum("...ii", a)[..., None, None]
+                on_link = (c[0] + c[1] * t + c[2] * t.conj()) * v + 3 * c[3] * dagger(a) @ v
+                total = total + on_link + 3 * (c[4] * a @ total + c[5] * t * total)
+            links.append(v + total)
+        smeared = np.where(active, 0, np.stack(links, -3))
     moved = u.copy()
     for mu in layer.mask.orientations:
         back = dagger(u[..., mu, :, :])
@@ -102,7 +130,7 @@ def staple_layer(layer, params, u):
         for (loop, partner, scale), (c, c_bar) in zip(terms, params["traces"].T, strict=True):
             trace = np.einsum("...ii", partner)[..., None, None] / n
             w = w + scale * (c * trace + c_bar * trace.conj()) * loop
-        moved[..., mu, :, :] = scipy.linalg.expm(to_algebra(w)) @ u[..., mu, :, :]
+        moved[..., mu, :, :] = scipy.linalg.expm(layer.scale * to_algebra(w)) @ u[..., mu, :, :]
     return np.where(active, moved, u)
 
 

@@ -1,5 +1,6 @@
 """The `lqflow` program: its commands, and how errors and warnings leave it."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,11 +9,16 @@ from typing import Annotated, NoReturn
 import typer
 
 import lqflow
-from lqflow.cli.heatbath import heatbath
+from lqflow.cli import machine
+from lqflow.cli.apply import apply
+from lqflow.cli.chains import heatbath, hmc
+from lqflow.cli.convert import convert
+from lqflow.cli.measure import measure
 from lqflow.cli.presets import presets
+from lqflow.cli.report import report
 from lqflow.cli.sample import sample
 from lqflow.cli.train import train
-from lqflow.errors import InputError, LqflowError
+from lqflow.errors import InputError, LqflowError, StoppedError
 
 app = typer.Typer(
     add_completion=False,
@@ -20,7 +26,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in train, sample, presets, heatbath:
+for command in train, sample, presets, heatbath, hmc, measure, convert, apply, report:
     app.command()(command)
 
 
@@ -42,15 +48,34 @@ def _options(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 2 on bad input, and with 1 if the job itself fails."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
+        warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="lqflow")
         except InputError as error:
             _fail(error, 2)
-        except (LqflowError, OSError) as error:
+        except StoppedError as error:
+            _fail(error, 128 + error.signal)
+        except Exception as error:
+            if machine.has_other_hosts():
+                _abandon(error)
+            if not isinstance(error, LqflowError | OSError):
+                raise
             _fail(error, 1)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not machine.is_quiet():
+        typer.echo(f"Warning: {message}", err=True)
 
 
 def _fail(error: Exception, status: int) -> NoReturn:
     typer.echo(f"Error: {error}", err=True)
     sys.exit(status)
+
+
+def _abandon(error: Exception) -> NoReturn:
+    """Leave at once. A normal exit would wait for the other hosts, which may be dead or waiting."""
+    known = isinstance(error, LqflowError | OSError)
+    cause = error if known else f"this or another process of the job failed: {error!r}"
+    typer.echo(f"Error: {cause}", err=True)
+    os._exit(1)

@@ -1,45 +1,47 @@
 """`lqflow sample`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any
 
 import typer
 
-from lqflow.cli import shell
+from lqflow.cli import machine, observables, shell
 
 
+@machine.on_devices
 def sample(
-    source: Annotated[
-        str, typer.Argument(metavar="RUN|NAME", help="A run folder, model file or shipped model.")
-    ],
+    source: shell.Source,
     lattice: Annotated[
         str | None, typer.Option(help="Extents, such as 8x8x8x8. [default: as in training]")
     ] = None,
     n: Annotated[int, typer.Option("-n", help="The number of samples.")] = 1024,
     batch: Annotated[int | None, typer.Option(min=1, help="Samples in memory at once.")] = None,
-    precision: Annotated[Literal["single", "double"], typer.Option()] = "double",
+    measure: observables.Names = None,
+    save: shell.Save = None,
+    format: shell.Format = None,
+    precision: shell.Precision = "double",
     seed: shell.Seed = None,
-    devices: shell.Devices = None,
     as_json: shell.Json = False,
 ) -> None:
     """Sample exactly, and report the ESS, ln Z and the plaquette with errors."""
-    shell.start_jax(devices)
     import jax
 
-    from lqflow.runs.folder import load
+    from lqflow.runs.ensembles import choose_seed, sample_run
+    from lqflow.runs.folder import load_on_all_hosts
     from lqflow.sampling import analysis
 
-    model, seed = load(source), shell.seed_or_fresh(seed)
+    shell.check_saving(save, format)
+    model, seed = load_on_all_hosts(source), choose_seed(seed, save)
     with shell.progress_bar("sampling") as update:
-        samples = analysis.sample(
-            jax.random.key(seed),
-            model,
-            lattice,
-            n,
-            batch=batch,
-            precision=precision,
-            progress=lambda done: update(done, n),
-        )
-    chain = samples.metropolis["plaquette"]
+        options: dict[str, Any] = {
+            "batch": batch,
+            "observables": observables.named(measure),
+            "precision": precision,
+            "progress": lambda done: update(done, n),
+        }
+        if save:
+            samples = sample_run(model, save, lattice, n, seed=seed, format=format, **options)
+        else:
+            samples = analysis.sample(jax.random.key(seed), model, lattice, n, **options)
     data = {
         "n": n,
         "lattice": list(samples.lattice),
@@ -48,12 +50,12 @@ def sample(
             ess=samples.ess,
             log_z=samples.log_z,
             log_weight_variance=samples.log_weight_variance,
-            plaquette=samples.reweighted["plaquette"],
-            metropolis_plaquette=chain,
+            **samples.reweighted,
+            **{f"metropolis_{name}": chain for name, chain in samples.metropolis.items()},
         ),
         "log_z_is_ratio": samples.log_z_is_ratio,
         "acceptance": samples.acceptance,
-        "tau_int": chain.tau_int,
+        "tau_int": samples.metropolis["plaquette"].tau_int,
         "lipschitz": samples.lipschitz,
         "warnings": samples.warnings,
         "seconds_per_sample": samples.seconds_per_sample,

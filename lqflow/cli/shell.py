@@ -1,38 +1,49 @@
-"""What the commands share: options, JAX's set-up, progress bars and output."""
+"""What the commands share: options, progress bars and output."""
 
 import contextlib
 import json
-import os
-import secrets
+import math
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import typer
+
+from lqflow.cli import machine
+from lqflow.errors import InputError
+
+FORMATS = "nersc, ildg, scidac, milc, openqcd or npy"
 
 Json = Annotated[bool, typer.Option("--json", help="Print the results as one JSON object.")]
 Seed = Annotated[
     int | None, typer.Option(min=0, max=2**31 - 1, help="Seed that makes the run repeatable.")
 ]
-Devices = Annotated[
-    int | None,
-    typer.Option(min=1, max=1024, help="CPU devices to use. [default: one for each core]"),
+Source = Annotated[
+    str, typer.Argument(metavar="RUN|NAME", help="A run folder, model file or shipped model.")
+]
+Precision = Annotated[Literal["single", "double"], typer.Option(help="A TPU needs single.")]
+Save = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Write fields and weights here. Run again, it resumes."),
+]
+Format = Annotated[
+    str | None, typer.Option(help=f"Of saved fields: {FORMATS}; or none, for the weights alone.")
+]
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Gauge files, or folders.")]
+FileLattice = Annotated[
+    str | None, typer.Option("--lattice", help="Extents, for files that do not record them.")
+]
+FileGroup = Annotated[
+    str | None, typer.Option("--group", help="The group, for files that do not record it.")
+]
+RemoveSign = Annotated[
+    bool, typer.Option("--remove-sign", help="Remove an antiperiodic sign from the links.")
 ]
 
 
-def start_jax(devices: int | None) -> None:
-    """Make each core a device: XLA gains little from threads here, and much from sharding."""
-    import jax
-
-    preset = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
-    if devices or not preset:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        # Called from a program in which JAX already runs, the command keeps its devices.
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", devices or cores or 1)
-
-
-def seed_or_fresh(seed: int | None) -> int:
-    return secrets.randbits(31) if seed is None else seed
+def check_saving(save: Path | None, format: str | None) -> None:
+    if format and not save:
+        raise InputError("--format needs --save, the folder to write to")
 
 
 @contextlib.contextmanager
@@ -42,6 +53,9 @@ def progress_bar(activity: str) -> Iterator[Callable[..., None]]:
     from rich.console import Console
 
     console = Console(stderr=True)
+    if machine.is_quiet():
+        yield lambda *_: None
+        return
     if not console.is_terminal:
         shown = 0
 
@@ -71,14 +85,15 @@ def progress_bar(activity: str) -> Iterator[Callable[..., None]]:
             bar.update(task, visible=bar.tasks[0].completed > 0)
 
 
-def with_errors(**estimates: Any) -> dict[str, float]:
-    """Each `Estimate` as two keys, its name and its name with `_error`."""
+def with_errors(**estimates: Any) -> dict[str, float | None]:
+    """Each `Estimate` as two keys, its name and its name with `_error`; null if unknown."""
     return {
-        name + suffix: number
+        name + suffix: None if math.isnan(number) else number
         for name, estimate in estimates.items()
         for suffix, number in (("", estimate.value), ("_error", estimate.error))
     }
 
 
 def report(as_json: bool, data: dict[str, Any], text: str) -> None:
-    typer.echo(json.dumps(data, allow_nan=False) if as_json else text)
+    if not machine.is_quiet():
+        typer.echo(json.dumps(data, allow_nan=False) if as_json else text)

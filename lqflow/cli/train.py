@@ -5,9 +5,10 @@ from typing import Annotated
 
 import typer
 
-from lqflow.cli import shell
+from lqflow.cli import machine, shell
 
 
+@machine.on_devices
 def train(
     config: Annotated[str, typer.Argument(metavar="PRESET|FILE.toml", help="What to train.")],
     out: Annotated[Path, typer.Option(metavar="RUN", help="The run folder.")],
@@ -16,11 +17,9 @@ def train(
         typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as train.steps=50."),
     ] = None,
     seed: shell.Seed = None,
-    devices: shell.Devices = None,
     as_json: shell.Json = False,
 ) -> None:
     """Train a flow. Run the same command again to resume."""
-    shell.start_jax(devices)
     from lqflow.runs.run import train_run
 
     overrides = [*(overrides or []), *([] if seed is None else [f"train.seed={seed}"])]

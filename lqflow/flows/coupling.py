@@ -10,8 +10,8 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from lqflow.errors import InputError
 from lqflow.flows.layer import Flowed, GuardedLayer, Params
-from lqflow.lattice.actions import to_gradient
 from lqflow.lattice.blocks import map_blocks
+from lqflow.lattice.derivatives import to_gradient
 from lqflow.lattice.geometry import Field
 from lqflow.lattice.masks import LinkMask
 from lqflow.lattice.sites import ActiveLinks, Sites

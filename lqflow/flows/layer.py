@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from lqflow.errors import FlowError, InputError
 from lqflow.extents import Lattice
-from lqflow.lattice.actions import to_cotangent, to_gradient
+from lqflow.lattice.derivatives import to_cotangent, to_gradient
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
 from lqflow.lattice.masks import LinkMask, check_periods, common_periods
 
@@ -92,6 +93,19 @@ class Layer(abc.ABC):
             return result, (flowed._replace(u=moved), score)
 
         return push(params, u, score)
+
+
+@dataclass(frozen=True)
+class Identity(Layer):
+    """No flow at all."""
+
+    def init(self, key: PRNGKeyArray) -> Params:
+        return ()
+
+    def forward(self, params: Params, u: Field) -> tuple[Field, PerField]:
+        return u, jnp.zeros(batch_shape(u), u.real.dtype)
+
+    inverse = forward
 
 
 class GuardedLayer(Layer):

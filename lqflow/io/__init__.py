@@ -1,1 +1,1 @@
-"""Model files and checkpoints."""
+"""Gauge files, model files and checkpoints."""

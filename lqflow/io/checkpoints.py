@@ -1,5 +1,6 @@
-"""Resumable training state, one Orbax checkpoint for each saved step."""
+"""Resumable state, one Orbax checkpoint for each saved step. The first process keeps them."""
 
+import io
 import shutil
 import warnings
 from pathlib import Path
@@ -7,10 +8,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+from jaxtyping import PyTree
 
+from lqflow import hosts
 from lqflow.errors import InputError
 from lqflow.io.arrays import Named, digest, from_named, to_named
-from lqflow.training.step import TrainState
 
 FORMAT = 1
 _KEPT = 2
@@ -20,29 +22,46 @@ class _NewerFormatError(InputError):
     pass
 
 
-def _saved_steps(folder: Path) -> list[Path]:
+def saved_steps(folder: Path) -> list[Path]:
     """Finished checkpoints, newest first. Orbax renames each into place once it is whole."""
     paths = [path for path in folder.glob("*") if path.name.isdecimal()]
     return sorted(paths, key=lambda path: -int(path.name))
+
+
+def _checkpointer() -> ocp.Checkpointer:
+    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
 def _digest(arrays: Named) -> np.ndarray:
     return np.frombuffer(bytes.fromhex(digest(arrays)), np.uint8)
 
 
-def save_checkpoint(folder: Path, state: TrainState) -> None:
-    arrays = to_named(state)
+def save_checkpoint(folder: Path, step: int, state: PyTree) -> None:
+    if not hosts.is_leader():
+        return
+    arrays, path = to_named(state), folder.resolve() / str(step)
     tree = {"format": np.array(FORMAT, np.int32), "sha256": _digest(arrays), "state": arrays}
-    with ocp.Checkpointer(ocp.PyTreeCheckpointHandler()) as checkpointer:
-        checkpointer.save(folder.resolve() / str(state.step), tree, force=True)
-    for path in set(folder.glob("[0-9]*")) - set(_saved_steps(folder)[:_KEPT]):
-        shutil.rmtree(path)
+    try:
+        with _checkpointer() as checkpointer:
+            checkpointer.save(path, tree, force=True)
+    except ValueError as error:  # how TensorStore reports a full disk
+        raise OSError(f"cannot write {path}: {str(error).split(' [source')[0]}") from None
+    finally:
+        for old in set(folder.glob("[0-9]*")) - set(saved_steps(folder)[:_KEPT]):
+            shutil.rmtree(old)
 
 
-def restore_checkpoint(folder: Path, like: TrainState) -> TrainState | None:
+def restore_checkpoint(folder: Path, like: PyTree) -> PyTree | None:
     """The newest sound checkpoint, or None if there never was one."""
+    data = hosts.from_leader(lambda: _newest(folder, like))
+    return data and from_named(np.load(io.BytesIO(data), allow_pickle=False), like)
+
+
+def _newest(folder: Path, like: PyTree) -> bytes | None:
     damaged: list[Path] = []
-    for path in _saved_steps(folder):
+    for path in saved_steps(folder):
         try:
             state = _restore(path, like)
         except _NewerFormatError:
@@ -54,14 +73,15 @@ def restore_checkpoint(folder: Path, like: TrainState) -> TrainState | None:
             warnings.warn(f"checkpoint {bad} is damaged: going on from {path}", stacklevel=2)
             shutil.rmtree(aside := bad.with_name(f"damaged-{bad.name}"), ignore_errors=True)
             bad.rename(aside)
-        return state
+        np.savez(message := io.BytesIO(), allow_pickle=False, **to_named(state))
+        return message.getvalue()
     if damaged:
-        raise InputError(f"every checkpoint in {folder} is damaged: remove it to train afresh")
+        raise InputError(f"every checkpoint in {folder} is damaged: remove it to start afresh")
     return None
 
 
-def _restore(path: Path, like: TrainState) -> TrainState:
-    with ocp.Checkpointer(ocp.PyTreeCheckpointHandler()) as checkpointer:
+def _restore(path: Path, like: PyTree) -> PyTree:
+    with _checkpointer() as checkpointer:
         tree = jax.tree.map(np.asarray, checkpointer.restore(path.resolve()))
     if tree["format"] > FORMAT:
         raise _NewerFormatError(

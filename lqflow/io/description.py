@@ -11,16 +11,24 @@ _CLASSES = {
     "Chain": "lqflow.flows.chain",
     "Context": "lqflow.flows.context",
     "Frame": "lqflow.lattice.geometry",
+    "GaugeAction": "lqflow.lattice.actions",
+    "GaugeFiles": "lqflow.io.gauge.prior",
     "Group": "lqflow.groups.group",
     "Haar": "lqflow.sampling.priors",
+    "HMC": "lqflow.sampling.hmc",
     "Heatbath": "lqflow.sampling.heatbath",
+    "Identity": "lqflow.flows.layer",
     "Inverse": "lqflow.flows.chain",
+    "Iwasaki": "lqflow.lattice.actions",
     "LinkMask": "lqflow.lattice.masks",
+    "MarkovChains": "lqflow.sampling.kernel",
     "Network": "lqflow.nets.network",
     "PlaquetteResidual": "lqflow.flows.residual.polynomial",
     "Spectral": "lqflow.flows.spectral.layer",
     "Stack": "lqflow.flows.stack",
     "Staple": "lqflow.flows.residual.staple",
+    "StochasticFlow": "lqflow.sampling.stochastic",
+    "Symanzik": "lqflow.lattice.actions",
     "Wilson": "lqflow.lattice.actions",
 }
 
@@ -39,7 +47,7 @@ def describe(part: Any) -> Any:
     kind = type(part)
     if _CLASSES.get(kind.__name__) != kind.__module__:
         return {"custom": getattr(part, "__name__", kind.__name__)}
-    names = [field.name for field in dataclasses.fields(part)]
+    names = [field.name for field in dataclasses.fields(part) if field.init]
     if "parent" in names:  # Flax adds two fields of its own to each module
         names = [name for name in names if name not in ("parent", "name")]
     return {"class": kind.__name__, **{name: describe(getattr(part, name)) for name in names}}

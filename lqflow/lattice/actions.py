@@ -1,58 +1,191 @@
-"""Actions, and the derivatives of functions of a field."""
+"""Actions made of plaquettes and rectangles, with periodic or open boundaries in time."""
 
+import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
 from lqflow.errors import InputError
-from lqflow.groups import algebra
-from lqflow.groups.planar import from_planar, to_planar
+from lqflow.lattice.blocks import map_blocks
+from lqflow.lattice.derivatives import FieldFunction, for_each_field
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
-from lqflow.lattice.observables import plaquette
+from lqflow.lattice.paths import Line, line_products, loop_traces, plaquette_paths, staple_lines
+from lqflow.lattice.sites import Gathered, Link, Sites, all_sites
 
-FieldFunction = Callable[[Field], PerField]
-"""An action or an observable: any JAX function from one field to one real number."""
+Number = float | Float[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Couplings:
+    """The factors on Re tr / N of each loop in -S. They may be traced.
+
+    `closure` runs from 0, for open boundaries in time, to 1 for periodic ones. None stands for no
+    rectangles and for periodic boundaries, and saves their work.
+    """
+
+    plaquette: Number
+    rectangle: Number | None
+    closure: Number | None
+
+    def __call__(self, u: Field) -> PerField:
+        return _action(jax.lax.stop_gradient(self), jnp.asarray(u))
+
+    def towards(self, other: "Couplings", fraction: Number) -> "Couplings":
+        def mix(a: Number | None, b: Number | None, absent: float) -> Number | None:
+            if a is None and b is None:
+                return None
+            a, b = (absent if each is None else each for each in (a, b))
+            return (1 - fraction) * a + fraction * b
+
+        return Couplings(
+            (1 - fraction) * self.plaquette + fraction * other.plaquette,
+            mix(self.rectangle, other.rectangle, 0.0),
+            mix(self.closure, other.closure, 1.0),
+        )
+
+    def density(self, u: Field) -> Float[Array, "... sites"]:
+        """The action of the loops that start at each site."""
+
+        def at_sites(shared: tuple[Couplings, Field], sites: Sites) -> Float[Array, " sites"]:
+            couplings, u = shared
+            loops = _loops(u.shape[-3], couplings.rectangle is not None)
+            return -(couplings._weights(u, sites, loops) * loop_traces(u, sites, loops)).sum(0).real
+
+        return map_blocks(at_sites, (self, u), all_sites(u)).reshape(*batch_shape(u), -1)
+
+    def staple_sums(self, u: Field, sites: Sites, directions: Sequence[int]) -> Gathered:
+        """C for each direction at each site, such that S = -Re tr(U C†) + terms without U."""
+
+        def at_sites(shared: tuple[Couplings, Field], sites: Sites) -> Gathered:
+            couplings, u = shared
+            sums = []
+            for mu in directions:
+                lines = _staples(u.shape[-3], mu, couplings.rectangle is not None)
+                loops = [line._replace(path=(*line.path, -mu - 1)) for line in lines]
+                weights = couplings._weights(u, sites, loops)
+                sums.append((line_products(u, sites, lines) * weights).sum(2))
+            return jnp.stack(sums, 2)
+
+        return map_blocks(at_sites, (self, u), sites)
+
+    def _weights(self, u: Field, sites: Sites, loops: list[Line]) -> Float[Array, "loops #sites"]:
+        lattice, real = lattice_of(u), u.real.dtype
+        factors = [self.plaquette if len(loop.path) == 4 else self.rectangle for loop in loops]
+        weights = jnp.array(factors, real)[:, None] / u.shape[-1]
+        if self.closure is None:
+            return weights
+        steps = [np.sign(loop.path) * (np.abs(loop.path) == len(lattice)) for loop in loops]
+        first, last = np.array([(t.min(), t.max()) for t in map(np.cumsum, steps)]).T[..., None]
+        t, end, closure = sites[-1], lattice[-1] - 1, jnp.asarray(self.closure, real)
+        # An open boundary cuts the loops that cross it, and halves those that lie in it.
+        weights = jnp.where((t + first < 0) | (t + last > end), closure * weights, weights)
+        inside = (first == last) & ((t == 0) | (t == end))
+        return jnp.where(inside, (1 + closure) / 2 * weights, weights)
+
+
+def _loops(dims: int, rectangles: bool) -> list[Line]:
+    paths = plaquette_paths(dims)
+    if rectangles:
+        paths += [(m, m, n, -m, -m, -n) for m, n in itertools.permutations(range(1, dims + 1), 2)]
+    return [Line((0,) * dims, path) for path in paths]
+
+
+def _staples(dims: int, direction: int, rectangles: bool) -> list[Line]:
+    lines = staple_lines(Link((0,) * dims, direction))
+    for origin, (side, m, _) in lines[:] if rectangles else ():
+        paths = (side, side, m, -side, -side), (side, m, m, -side, -m), (-m, side, m, m, -side)
+        lines += [Line(origin, path) for path in paths]
+    return lines
+
+
+@jax.custom_jvp
+def _action(couplings: Couplings, u: Field) -> PerField:
+    return couplings.density(u).sum(-1)
+
+
+@_action.defjvp
+def _action_jvp(
+    primals: tuple[Couplings, Field], tangents: tuple[Couplings, Field]
+) -> tuple[PerField, PerField]:
+    """Gathering each link's staples is quicker than scattering from each loop, and far smaller."""
+    couplings, u = primals
+    sums = couplings.staple_sums(u, all_sites(u), range(u.shape[-3]))
+    change = (sums.transpose(3, 2, 0, 1).reshape(u.shape).conj() * tangents[1]).real
+    return _action(couplings, u), -change.reshape(*batch_shape(u), -1).sum(-1)
 
 
 @dataclass(frozen=True)
-class Wilson:
-    """The Wilson action S = -(β/N) Σ Re tr P."""
+class GaugeAction:
+    """S = -(β/N) Σ Re tr (c₀ P + c₁ R) over plaquettes and 2x1 rectangles, with c₀ = 1 - 8 c₁.
+
+    With `open_time`, loops through the links that close the last axis are left out, and spatial
+    loops on the first and last slice count half. Those links stay in the field, and are free.
+    """
 
     beta: float
+    c1: float = 0.0
+    _: KW_ONLY
+    open_time: bool = False
 
     def __post_init__(self) -> None:
-        if not math.isfinite(self.beta):
-            raise InputError(f"beta must be finite, not {self.beta}")
+        for name, value in ("beta", self.beta), ("c1", self.c1):
+            if not math.isfinite(value):
+                raise InputError(f"{name} must be finite, not {value}")
+
+    @property
+    def _couplings(self) -> Couplings:
+        beta, c1 = float(self.beta), float(self.c1)
+        return Couplings(
+            beta * (1 - 8 * c1), beta * c1 if c1 else None, 0.0 if self.open_time else None
+        )
 
     def __call__(self, u: Field) -> PerField:
-        lattice = lattice_of(u)
-        return -self.beta * math.prod(lattice) * math.comb(len(lattice), 2) * plaquette(u)
+        return self._couplings(u)
 
 
-def for_each_field(function: FieldFunction, u: Field) -> PerField:
-    """Evaluate on a batch a function that need not know about batches."""
-    batch = batch_shape(u)
-    values = jax.vmap(function)(u.reshape(-1, *u.shape[len(batch) :]))
-    if values.ndim != 1 or jnp.iscomplexobj(values):
-        raise InputError(
-            f"{getattr(function, '__name__', function)} must return one real number for a field, "
-            f"not {values.dtype} of shape {values.shape[1:]}"
-        )
-    return values.reshape(batch)
+@dataclass(frozen=True)
+class Wilson(GaugeAction):
+    """The Wilson action S = -(β/N) Σ Re tr P."""
+
+    c1: float = field(default=0.0, init=False, repr=False)
 
 
-def to_gradient(u: Field, cotangent: Field) -> Field:
-    return from_planar(algebra.to_gradient(to_planar(u), to_planar(cotangent)))
+@dataclass(frozen=True)
+class Symanzik(GaugeAction):
+    """The tree-level Symanzik action, with c₁ = -1/12."""
+
+    c1: float = field(default=-1 / 12, init=False, repr=False)
 
 
-def to_cotangent(u: Field, gradient: Field) -> Field:
-    return from_planar(algebra.to_cotangent(to_planar(u), to_planar(gradient)))
+@dataclass(frozen=True)
+class Iwasaki(GaugeAction):
+    """The Iwasaki action, with c₁ = -0.331."""
+
+    c1: float = field(default=-0.331, init=False, repr=False)
 
 
-def field_gradient(function: FieldFunction, u: Field) -> Field:
-    """The algebra-valued F with δf = Σ Re tr(F† ω) when each link moves as U -> exp(ω) U."""
-    u = jnp.asarray(u)
-    return to_gradient(u, jax.grad(lambda u: for_each_field(function, u).sum())(u))
+ACTIONS = {"wilson": Wilson, "symanzik": Symanzik, "iwasaki": Iwasaki}
+
+
+def couplings_of(action: FieldFunction) -> Couplings | None:
+    """None for any other action, a user's subclass with its own `__call__` included."""
+    if type(action).__call__ is GaugeAction.__call__:
+        return action._couplings  # type: ignore[attr-defined]
+    return action if isinstance(action, Couplings) else None
+
+
+def action_difference(a: FieldFunction, u: Field, b: FieldFunction, v: Field) -> PerField:
+    """a(u) - b(v), taken site by site where that is possible.
+
+    At β = 6 on 32^4 an action is 2e7, and single precision would round each one to the nearest 2.
+    """
+    first, second = couplings_of(a), couplings_of(b)
+    if first is None or second is None:
+        return for_each_field(a, u) - for_each_field(b, v)
+    return (first.density(u) - second.density(v)).sum(-1)

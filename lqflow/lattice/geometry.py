@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
 from lqflow.errors import InputError
@@ -16,7 +18,7 @@ PerField = Float[Array, "..."]
 """One number for each field of a batch."""
 
 
-def lattice_of(u: Field) -> Lattice:
+def lattice_of(u: Field | np.ndarray) -> Lattice:
     """The extents of a field, after checking that it has the shape and type of one."""
     shape = jnp.shape(u)
     if len(shape) < 5 or shape[-1] != shape[-2] or not 2 <= shape[-3] <= len(shape) - 3:
@@ -26,8 +28,12 @@ def lattice_of(u: Field) -> Lattice:
     return shape[-3 - shape[-3] : -3]
 
 
-def batch_shape(u: Field) -> tuple[int, ...]:
+def batch_shape(u: Field | np.ndarray) -> tuple[int, ...]:
     return u.shape[: -3 - len(lattice_of(u))]
+
+
+def unit_field(lattice: Lattice, n: int, dtype: DTypeLike) -> Field:
+    return jnp.broadcast_to(jnp.eye(n, dtype=dtype), (*lattice, len(lattice), n, n))
 
 
 def gauge_transform(u: Field, omega: Complex[Array, "... n n"]) -> Field:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lqflow.errors import InputError
-from lqflow.lattice.paths import Line, Path, check_path
+from lqflow.lattice.paths import Line, Path, check_path, reverse
 
 Shape = str | Sequence[int]
 """The name of a loop, or a closed path."""
@@ -36,10 +36,6 @@ def shape_path(shape: Shape, dims: int) -> Path:
     if max(SHAPES[shape]) > dims:
         raise InputError(f"a {shape} needs {max(SHAPES[shape])} dimensions, not {dims}")
     return SHAPES[shape]
-
-
-def reverse(path: Path) -> Path:
-    return tuple(-step for step in reversed(path))
 
 
 def traversals(path: Path) -> list[Path]:

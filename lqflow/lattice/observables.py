@@ -1,22 +1,120 @@
-"""Gauge-invariant observables."""
+"""Observables of a field or a batch of fields. The last axis of the lattice is time."""
 
+import itertools
+import typing
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Complex, Float
 
-from lqflow.groups.planar import trace
+from lqflow.errors import InputError
+from lqflow.groups import algebra
+from lqflow.groups.planar import mul, to_planar, trace
 from lqflow.lattice.blocks import map_blocks
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
-from lqflow.lattice.paths import Line, line_products, plaquette_paths
-from lqflow.lattice.sites import Sites, all_sites
+from lqflow.lattice.paths import Line, Path, line_products, loop_traces
+from lqflow.lattice.sites import Gathered, Sites, all_sites
+
+Planes = Literal["all", "spatial", "temporal"]
 
 
-def plaquette(u: Field) -> PerField:
+def _planes(u: Field, planes: Planes) -> list[tuple[int, int]]:
+    """The two forward steps of each plane."""
+    if planes not in (known := typing.get_args(Planes)):
+        raise InputError(f"planes is one of {known}, not {planes!r}")
+    time = len(lattice_of(u))
+    pairs = itertools.combinations(range(1, time + 1), 2)
+    chosen = [(m, n) for m, n in pairs if planes == "all" or (n == time) == (planes == "temporal")]
+    if not chosen:
+        raise InputError("a lattice of two dimensions has no spatial planes")
+    return chosen
+
+
+def _per_site(
+    function: Callable[[Field, Sites], Float[Array, " sites"]], u: Field
+) -> Float[Array, "... sites"]:
+    return map_blocks(function, jnp.asarray(u), all_sites(u)).reshape(*batch_shape(u), -1)
+
+
+def _lines(u: Field, paths: Sequence[Path]) -> list[Line]:
+    return [Line((0,) * u.shape[-3], path) for path in paths]
+
+
+def wilson_loop(u: Field, width: int, length: int, planes: Planes = "temporal") -> PerField:
+    """The mean of Re tr W / N over rectangles. `length` lies along the later axis of each plane."""
+    if min(width, length) < 1:
+        raise InputError(f"a loop's sides are 1 or more, not {width} and {length}")
+    sides = (width, length, width, length)
+    paths = [tuple(np.repeat((m, n, -m, -n), sides).tolist()) for m, n in _planes(u, planes)]
+    loops = _lines(u, paths)
+    traces = _per_site(lambda u, sites: loop_traces(u, sites, loops).mean(0).real, u)
+    return traces.mean(-1) / u.shape[-1]
+
+
+def plaquette(u: Field, planes: Planes = "all") -> PerField:
     """The mean of Re tr P / N over sites and planes, which is 1 on a unit field."""
+    return wilson_loop(u, 1, 1, planes)
+
+
+def link_trace(u: Field) -> PerField:
+    """The mean of Re tr U / N. It is not gauge invariant, and serves to identify a file."""
+    return trace(to_planar(jnp.asarray(u))).real.reshape(*batch_shape(u), -1).mean(-1) / u.shape[-1]
+
+
+def polyakov_loop(u: Field, axis: int = -1) -> Complex[Array, "..."]:
+    """The mean of tr / N of the product of links around an axis, by default time."""
     dims = len(lattice_of(u))
-    lines = [Line((0,) * dims, path) for path in plaquette_paths(dims)]
+    if axis not in range(-dims, dims):
+        raise InputError(f"an axis lies from 0 to {dims - 1}, not {axis}")
+    links = jnp.moveaxis(to_planar(jnp.asarray(u)[..., axis, :, :]), axis % dims - dims, 0)
+    product, _ = jax.lax.scan(lambda line, link: (mul(line, link), None), links[0], links[1:])
+    return trace(product).reshape(*batch_shape(u), -1).mean(-1) / u.shape[-1]
 
-    def mean_over_planes(u: Field, sites: Sites) -> Float[Array, " sites"]:
-        return trace(line_products(u, sites, lines)).mean(0).real / u.shape[-1]
 
-    at_sites = map_blocks(mean_over_planes, jnp.asarray(u), all_sites(u))
-    return at_sites.reshape(*batch_shape(u), -1).mean(-1)
+def _field_strength(u: Field, sites: Sites, planes: list[tuple[int, int]]) -> Gathered:
+    """The part in the algebra of the mean of the four plaquettes around a site, in each plane."""
+    leaves = [(a, b, -a, -b) for m, n in planes for a, b in ((m, n), (n, -m), (-m, -n), (-n, m))]
+    products = line_products(u, sites, _lines(u, leaves))
+    return algebra.project(products.reshape(*products.shape[:2], len(planes), 4, -1).mean(3))
+
+
+def clover_energy(u: Field, planes: Planes = "all") -> PerField:
+    """The mean over sites of E = -Σ tr F², summed over planes, with the clover field strength."""
+    chosen = _planes(u, planes)
+
+    def energy(u: Field, sites: Sites) -> Float[Array, " sites"]:
+        f = _field_strength(u, sites, chosen)
+        return (f * f.conj()).sum((0, 1, 2)).real
+
+    return _per_site(energy, u).mean(-1)
+
+
+def has_topological_charge(dims: int, n: int) -> bool:
+    return dims == 4 or (dims, n) == (2, 1)
+
+
+def topological_charge(u: Field) -> PerField:
+    """The clover charge in four dimensions, or the integer Σ arg P / 2π of U(1) in two.
+
+    The clover charge is -(1/4π²) Σ tr(F_01 F_23 - F_02 F_13 + F_03 F_12). Smooth the field first.
+    """
+    planes = _planes(u, "all")
+    if not has_topological_charge(u.shape[-3], u.shape[-1]):
+        raise InputError("a topological charge needs four dimensions, or U(1) in two")
+
+    def winding(u: Field, sites: Sites) -> Float[Array, " sites"]:
+        return jnp.angle(loop_traces(u, sites, _lines(u, [(1, 2, -1, -2)]))[0]) / (2 * np.pi)
+
+    def clover(u: Field, sites: Sites) -> Float[Array, " sites"]:
+        f = _field_strength(u, sites, planes)
+        pairs = (f[:, :, :3] * f[:, :, :2:-1].conj()).sum((0, 1)).real
+        return (pairs[0] - pairs[1] + pairs[2]) / (4 * np.pi**2)
+
+    return (
+        jnp.round(_per_site(winding, u).sum(-1))
+        if len(planes) == 1
+        else _per_site(clover, u).sum(-1)
+    )

@@ -50,6 +50,10 @@ def check_path(path: Sequence[int], dims: int) -> Path:
     return tuple(map(int, path))
 
 
+def reverse(path: Path) -> Path:
+    return tuple(-step for step in reversed(path))
+
+
 def plaquette_paths(dims: int) -> list[Path]:
     return [(m, n, -m, -n) for m, n in itertools.combinations(range(1, dims + 1), 2)]
 
@@ -74,6 +78,13 @@ def line_products(u: Field, sites: Sites, lines: Sequence[Line]) -> Gathered:
     """The product of links along each line at each site. Neighbours of one length go together."""
     groups = itertools.groupby(lines, lambda line: len(line.path))
     return jnp.concatenate([_equal_line_products(u, sites, list(group)) for _, group in groups], 2)
+
+
+def loop_traces(u: Field, sites: Sites, loops: Sequence[Line]) -> Complex[Array, "loops sites"]:
+    """The trace of each closed line, as tr(A B†) of its two halves, which saves a product."""
+    out = [Line(start, path[: len(path) // 2]) for start, path in loops]
+    back = [Line(start, reverse(path[len(path) // 2 :])) for start, path in loops]
+    return (line_products(u, sites, out) * line_products(u, sites, back).conj()).sum((0, 1))
 
 
 def _equal_line_products(u: Field, sites: Sites, lines: Sequence[Line]) -> Gathered:

@@ -28,6 +28,10 @@ def read_config(source: str | os.PathLike[str], overrides: Iterable[str] = ()) -
         raise InputError(
             f"{source} is neither a file nor a preset: {suggest(path.stem, presets())}"
         )
+    return parse_config(text, str(source), overrides)
+
+
+def parse_config(text: str, source: str, overrides: Iterable[str] = ()) -> Config:
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

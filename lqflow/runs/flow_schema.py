@@ -14,7 +14,7 @@ from lqflow.flows.stack import Stack
 from lqflow.groups.group import Group
 from lqflow.lattice.loop_masks import active_loop_choices, check_coverage
 from lqflow.lattice.masks import LinkMask
-from lqflow.runs.values import Count, Integer, Natural, Real, Section, Word, default_kind
+from lqflow.runs.values import Count, Integer, Natural, Positive, Real, Section, Word, default_kind
 
 Alternation = Annotated[Literal["rotate", "lead"], Word]
 Widths = tuple[Annotated[Count, Field(le=1 << 16)], ...]
@@ -71,6 +71,8 @@ class StapleConfig(LayerConfig):
     kind: Literal["staple"] = "staple"
     smearing: Annotated[Natural, Field(le=8)] = 1
     stout: Real | None = None
+    nonlinear: bool = False
+    scale: Positive = 1.0
 
     def build(self, setting: Setting) -> Layer:
         stout = self.stout
@@ -78,7 +80,14 @@ class StapleConfig(LayerConfig):
             leading_order = setting.beta_per_update / (4 * setting.group.dimension)
             safe = 0.25 / (setting.mask.dims - 1)  # half the Lipschitz bound on a unit field
             stout = max(-safe, min(leading_order, safe))
-        return Staple(setting.mask, self.smearing, stout, setting.context)
+        return Staple(
+            setting.mask,
+            self.smearing,
+            stout,
+            setting.context,
+            nonlinear=self.nonlinear,
+            scale=self.scale,
+        )
 
 
 class ResidualConfig(LayerConfig):
@@ -119,11 +128,18 @@ AnyLayer = Annotated[
 ]
 
 
+class StochasticConfig(Section):
+    levels: Count
+    updates: Natural = 1
+    overrelaxation: Natural = 1
+
+
 class FlowConfig(Section):
     sweeps: Count = 1
     alternation: Alternation = "rotate"
     phases: tuple[Natural, ...] = ()
     context: ContextConfig | None = None
+    stochastic: StochasticConfig | None = None
     layers: Annotated[tuple[AnyLayer, ...], Field(min_length=1)] = (StapleConfig(),)
 
     def build(self, dims: int, group: Group, beta_change: float) -> Stack:

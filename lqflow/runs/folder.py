@@ -1,20 +1,21 @@
 """The files of a run folder, and opening the model in one."""
 
-import contextlib
 import json
-import math
 import os
-from collections.abc import Iterator
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
 
+import jax
+import numpy as np
+
+from lqflow import hosts
 from lqflow.errors import InputError
 from lqflow.flows.layer import Layer
-from lqflow.io.files import write_atomically
 from lqflow.io.model_file import read_model
-from lqflow.lattice.actions import FieldFunction
+from lqflow.lattice.derivatives import FieldFunction
 from lqflow.runs.catalogue import shipped_models, suggest
+from lqflow.runs.job import Log
 from lqflow.sampling.model import Model
 from lqflow.sampling.priors import Prior
 
@@ -39,21 +40,15 @@ class RunFolder:
     def model(self) -> Path:
         return self.path / "model.safetensors"
 
-    @contextlib.contextmanager
-    def metrics_after(self, step: int) -> Iterator[IO[str]]:
-        """The metrics file, cut back to the rows of the first `step` steps, open for more."""
-        rows = self.metrics.read_bytes().splitlines(keepends=True) if self.metrics.exists() else []
-        whole = [row for row in rows[:step] if row.endswith(b"\n")]
-        if whole != rows:
-            write_atomically(self.metrics, b"".join(whole))
-        with self.metrics.open("a", encoding="utf-8") as file:
-            yield file
-
-
-def write_row(file: IO[str], row: dict[str, float]) -> None:
-    """Append one line of strict JSON, which has null for a number that is not finite."""
-    strict = {name: value if math.isfinite(value) else None for name, value in row.items()}
-    print(json.dumps(strict), file=file, flush=True)
+    def history(self) -> dict[str, np.ndarray]:
+        """Each metric at each step so far, with NaN for one that was not finite."""
+        try:
+            rows = [json.loads(line) for line in Log(self.metrics).lines()]
+            return {
+                name: np.array([row[name] for row in rows], float) for name in (rows or [{}])[0]
+            }
+        except (KeyError, TypeError, ValueError):
+            raise InputError(f"{self.metrics} is damaged") from None
 
 
 def load(
@@ -68,6 +63,26 @@ def load(
     A file holds no code. If the model was saved with your own layer, prior or action, pass that
     part again; any part that you pass replaces the stored one.
     """
+    parts = {"flow": flow, "prior": prior, "action": action}
+    given = {name: part for name, part in parts.items() if part is not None}
+    return read_model(_model_path(source), given)
+
+
+def load_on_all_hosts(source: str | os.PathLike[str]) -> Model:
+    """`load`, in a job where only the first process may have the file."""
+
+    def read() -> bytes:
+        load(source)  # so that an error names the real file
+        return _model_path(source).read_bytes()
+
+    if jax.process_count() == 1:
+        return load(source)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "model")).write_bytes(hosts.from_leader(read))
+        return load(path)
+
+
+def _model_path(source: str | os.PathLike[str]) -> Path:
     path = Path(source)
     if RunFolder(path).model.is_file():
         path = RunFolder(path).model
@@ -80,5 +95,4 @@ def load(
                 + suggest(path.name, shipped_models())
             )
         path = shipped_models()[str(source)]
-    parts = {"flow": flow, "prior": prior, "action": action}
-    return read_model(path, {name: part for name, part in parts.items() if part is not None})
+    return path

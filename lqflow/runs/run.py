@@ -1,27 +1,31 @@
 """Train from a config into a run folder, or go on where that run stopped."""
 
-import contextlib
+import dataclasses
 import functools
+import json
+import math
 import os
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-import filelock
 import jax
 
+from lqflow import hosts
 from lqflow.errors import FlowError, InputError
-from lqflow.io.checkpoints import restore_checkpoint, save_checkpoint
+from lqflow.io.checkpoints import restore_checkpoint, save_checkpoint, saved_steps
 from lqflow.io.files import write_atomically
 from lqflow.io.model_file import save
-from lqflow.runs.config import config_text, differences, read_config
-from lqflow.runs.folder import RunFolder, write_row
+from lqflow.runs.config import config_text, differences, parse_config, read_config
+from lqflow.runs.folder import RunFolder, load_on_all_hosts
+from lqflow.runs.job import Log, caught_signals, claimed
 from lqflow.runs.schema import Config
 from lqflow.sampling.model import Model
 from lqflow.training.loop import Loop, Row, warn_if_skipped
+
+# These change how a run is carried out, and not what it computes.
+_FREE_KEYS = {"train.checkpoint_every", "train.microbatch"}
 
 
 @dataclass(frozen=True)
@@ -51,23 +55,29 @@ def train_run(
 ) -> Run:
     """Train a preset or a TOML config into the folder `out`, resuming if the run is there.
 
-    `overrides` are such as `"train.steps=50"`. `progress` is called with each step's metrics and
-    the number of steps planned. SIGINT and SIGTERM store a checkpoint and return.
+    `overrides` are such as `"train.steps=50"`, and more steps extend a run. `progress` is called
+    with each step's metrics and the number of steps planned. SIGINT and SIGTERM store a checkpoint
+    and return. In a job of several processes all call this, and the first one reads and writes.
     """
     began = time.perf_counter()
-    settings, folder = read_config(config, overrides), RunFolder(Path(out))
-    _check_folder(folder, settings)
+    text = hosts.from_leader(lambda: config_text(read_config(config, overrides)))
+    settings, folder = parse_config(text, str(config)), RunFolder(Path(out))
+    started = hosts.from_leader(lambda: _check_folder(folder, settings))
     init_key, train_key = jax.random.split(jax.random.key(settings.train.seed))
-    trainer = settings.trainer(init_key)
-    with _claimed(folder):
-        _check_folder(folder, settings)
+    model = settings.model(init_key)
+    if settings.train.init and not started:
+        model = _started_from(model, settings.train.init)
+    trainer = settings.trainer(model)
+    with claimed(folder.path):
+        hosts.from_leader(lambda: _check_folder(folder, settings))
         loop = Loop(train_key, trainer, functools.partial(restore_checkpoint, folder.checkpoints))
         first = loop.steps_taken
         compile_seconds = loop.compile() if first < settings.train.steps else 0.0
-        if not folder.config.exists():
-            write_atomically(folder.config, config_text(settings).encode())
-        with _caught_signals() as signals:
-            stepping = _train(loop, folder, settings, signals, progress)
+        if hosts.is_leader() and not (
+            folder.config.exists() and read_config(folder.config) == settings
+        ):
+            write_atomically(folder.config, text.encode())
+        stepping, stopped_by = _train(loop, folder, settings, progress)
     skipped = int(loop.state.skipped)
     warn_if_skipped(skipped, loop.steps_taken)
     return Run(
@@ -78,84 +88,78 @@ def train_run(
         seconds=time.perf_counter() - began,
         seconds_per_step=stepping / max(loop.steps_taken - first, 1),
         compile_seconds=compile_seconds,
-        stopped_by=signals[0] if signals and loop.steps_taken < settings.train.steps else None,
+        stopped_by=stopped_by or None,
     )
 
 
 def _train(
-    loop: Loop,
-    folder: RunFolder,
-    settings: Config,
-    signals: list[int],
-    progress: Callable[[Row, int], object] | None,
-) -> float:
-    """Take the remaining steps, and return the seconds spent in them."""
-    stepping, steps, stored = 0.0, settings.train.steps, loop.steps_taken
-    with folder.metrics_after(stored) as metrics:
+    loop: Loop, folder: RunFolder, settings: Config, progress: Callable[[Row, int], object] | None
+) -> tuple[float, int]:
+    """Take the remaining steps. Returns the seconds spent in them, and any signal that came."""
+    stepping, steps, stored, stopped_by = 0.0, settings.train.steps, loop.steps_taken, 0
+    metrics = Log(folder.metrics)
+    metrics.cut(stored)
 
-        def checkpoint() -> None:
-            nonlocal stored
-            if loop.steps_taken > stored:
-                os.fsync(metrics.fileno())  # no checkpoint may be ahead of the metrics
-                save_checkpoint(folder.checkpoints, loop.state)
-                stored = loop.steps_taken
+    def store() -> None:
+        nonlocal stored
+        if loop.steps_taken > stored:
+            metrics.sync()
+            save_checkpoint(folder.checkpoints, loop.steps_taken, loop.state)
+            stored = loop.steps_taken
+        if hosts.is_leader():
+            save(folder.model, loop.model)
 
-        while loop.steps_taken < steps and not signals:
+    with caught_signals() as signal:
+        while loop.steps_taken < steps and not (stopped_by := signal()):
             start = time.perf_counter()
             try:
                 row = loop.advance()
             except FlowError as error:
-                raise FlowError(f"stopped at step {loop.steps_taken + 1}: {error}") from None
+                failed = loop.steps_taken + 1
+                loop.rewind()
+                if loop.steps_taken > stored:
+                    store()
+                raise FlowError(f"stopped at step {failed}: {error}") from None
             stepping += time.perf_counter() - start
-            write_row(metrics, row)
-            if row["step"] % settings.train.checkpoint_every == 0 and not loop.state.streak:
-                checkpoint()
-                save(folder.model, loop.model)
+            # Strict JSON has no NaN.
+            strict = {name: value if math.isfinite(value) else None for name, value in row.items()}
+            metrics.append(json.dumps(strict) + "\n")
+            if row["step"] % settings.train.checkpoint_every == 0 and not loop.streak:
+                store()
             if progress:
                 progress(row, steps)
-        checkpoint()
-    save(folder.model, loop.model)
-    return stepping
+        store()
+    return stepping, stopped_by
 
 
-def _check_folder(folder: RunFolder, settings: Config) -> None:
-    """Refuse a folder whose contents this config would overwrite."""
+def _started_from(model: Model, source: str) -> Model:
+    trained = load_on_all_hosts(source)
+    ours, theirs = (jax.tree.map(jax.numpy.shape, each.params) for each in (model, trained))
+    if ours != theirs or getattr(model.flow, "masks", ()) != getattr(trained.flow, "masks", ()):
+        raise InputError(
+            f"train.init: {source} has other layers or masks than this config: copy its [flow]"
+        )
+    params = jax.tree.map(lambda new, old: old.astype(new.dtype), model.params, trained.params)
+    return dataclasses.replace(model, params=params)
+
+
+def _check_folder(folder: RunFolder, settings: Config) -> bool:
+    """Refuse a folder whose contents this config would overwrite. True if it has a checkpoint."""
     if folder.config.exists():
-        if changed := differences(read_config(folder.config), settings):
-            listed = "; ".join(f"{key} is {old}, not {new}" for key, (old, new) in changed.items())
+        stored = read_config(folder.config)
+        free = _FREE_KEYS | (
+            {"train.steps"} if settings.train.steps > stored.train.steps else set()
+        )
+        changed = [
+            f"{key} is {old}, not {new}"
+            for key, (old, new) in differences(stored, settings).items()
+            if key not in free
+        ]
+        if changed:
             raise InputError(
-                f"{folder.path} holds a run with a different config ({listed}): use another folder"
+                f"{folder.path} holds a run with a different config ({'; '.join(changed)}): "
+                "use another folder"
             )
     elif any(path.exists() for path in (folder.model, folder.metrics, folder.checkpoints)):
         raise InputError(f"{folder.path} holds results but no config.toml: use another folder")
-
-
-@contextlib.contextmanager
-def _claimed(folder: RunFolder) -> Iterator[None]:
-    """Create the folder and hold its lock, which the system frees however the process ends."""
-    lock = filelock.FileLock(folder.path / ".lock", blocking=False)
-    try:
-        folder.path.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(f"another job is training in {folder.path}") from None
-    except OSError as error:
-        raise InputError(f"cannot use {folder.path} as a run folder: {error.strerror}") from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-@contextlib.contextmanager
-def _caught_signals() -> Iterator[list[int]]:
-    """Collect SIGINT and SIGTERM in a list, so that the loop can stop between two steps."""
-    caught: list[int] = []
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
-    before = {k: signal.signal(k, lambda number, _: caught.append(number)) for k in numbers}
-    try:
-        yield caught
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+    return bool(saved_steps(folder.checkpoints))

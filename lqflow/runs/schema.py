@@ -6,40 +6,70 @@ from typing import Annotated, Literal, Self
 import jax
 import optax
 from jaxtyping import PRNGKeyArray
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from lqflow.devices import Precision, check_memory
 from lqflow.extents import parse_lattice
 from lqflow.flows.context import in_networks
 from lqflow.flows.stack import Stack
 from lqflow.groups.group import Group
-from lqflow.lattice.actions import Wilson
+from lqflow.io.gauge.prior import GaugeFiles
+from lqflow.lattice.actions import ACTIONS, GaugeAction
 from lqflow.runs.flow_schema import FlowConfig
 from lqflow.runs.values import Count, Extents, Fraction, Natural, Positive, Real, Section, Word
 from lqflow.sampling.heatbath import Heatbath
 from lqflow.sampling.model import Model
 from lqflow.sampling.priors import Haar, Prior
+from lqflow.sampling.stochastic import StochasticFlow
+from lqflow.training.soap import soap
 from lqflow.training.step import Estimator, Trainer
 
 FORMAT = 1
+
+ActionName = Annotated[Literal["wilson", "symanzik", "iwasaki"], Word]
 
 
 class TargetConfig(Section):
     group: Annotated[str, AfterValidator(lambda name: Group(name).name)]
     beta: Real
+    action: ActionName = "wilson"
+    open_time: bool = False
+
+    def build(self) -> GaugeAction:
+        return ACTIONS[self.action](self.beta, open_time=self.open_time)
 
 
 class PriorConfig(Section):
     beta: Real = 0.0
+    action: ActionName | None = None
+    open_time: bool | None = None
     updates: Count = 2
     overrelaxation: Natural = 1
     thermalisation: Natural = 100
+    files: Annotated[
+        tuple[str, ...], BeforeValidator(lambda paths: [paths] if isinstance(paths, str) else paths)
+    ] = ()
+    remove_sign: bool = False
 
-    def build(self, group: Group) -> Prior:
-        return Heatbath(group, **self.model_dump()) if self.beta else Haar(group)
+    @model_validator(mode="after")
+    def _files_have_a_beta(self) -> Self:
+        if self.files and not self.beta:
+            raise ValueError("files need prior.beta, the coupling at which they were made")
+        return self
+
+    def build(self, target: TargetConfig) -> Prior:
+        own = self.model_dump(include={"beta", "action", "open_time"}, exclude_none=True)
+        group, action = Group(target.group), target.model_copy(update=own).build()
+        if self.files:
+            return GaugeFiles(group, action, self.files, remove_sign=self.remove_sign)
+        if not self.beta:
+            return Haar(group)
+        counts = self.updates, self.overrelaxation, self.thermalisation
+        return Heatbath(group, self.beta, *counts, c1=action.c1, open_time=action.open_time)
 
 
 class OptimizerConfig(Section):
+    kind: Annotated[Literal["adam", "soap"], Word] = "adam"
     learning_rate: Positive = 0.01
     network_factor: Positive = 1.0
     schedule: Annotated[Literal["constant", "cosine", "stepwise"], Word] = "cosine"
@@ -71,7 +101,9 @@ class OptimizerConfig(Section):
 
     def build(self, steps: int) -> optax.GradientTransformation:
         clip = optax.clip_by_global_norm(self.clip) if self.clip else optax.identity()
-        adam = optax.adam(self.rate(steps), self.b1, self.b2, self.epsilon)
+        adam = (soap if self.kind == "soap" else optax.adam)(
+            self.rate(steps), self.b1, self.b2, self.epsilon
+        )
         return optax.chain(clip, adam, optax.masked(optax.scale(self.network_factor), in_networks))
 
 
@@ -83,6 +115,7 @@ class TrainConfig(Section):
     estimator: Annotated[Estimator, Word] = "path"
     precision: Annotated[Precision, Word] = "single"
     seed: Natural = 0
+    init: str | None = None
     checkpoint_every: Count = 100
 
 
@@ -95,22 +128,33 @@ class Config(Section):
     optimizer: OptimizerConfig = OptimizerConfig()
 
     def build_flow(self) -> Stack:
+        """The layers: of the whole flow, or of one level of a stochastic flow."""
         lattice = parse_lattice(self.train.lattice)
-        beta_change = self.target.beta - self.prior.beta
+        beta_change = (self.target.beta - self.prior.beta) / self._levels
         flow = self.flow.build(len(lattice), Group(self.target.group), beta_change)
         flow.check_lattice(lattice)
         return flow
 
+    @property
+    def _levels(self) -> int:
+        return self.flow.stochastic.levels if self.flow.stochastic else 1
+
     def model(self, key: PRNGKeyArray) -> Model:
         """The untrained model."""
-        flow, prior = self.build_flow(), self.prior.build(Group(self.target.group))
-        one_layer = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(flow.layer.init, key)))
-        check_memory(16 * one_layer * flow.depth, f"a flow of depth {flow.depth}")
-        params = jax.jit(flow.init)(key)
-        return Model(
-            flow, params, prior, Wilson(self.target.beta), parse_lattice(self.train.lattice)
+        stack, prior, stochastic = (
+            self.build_flow(),
+            self.prior.build(self.target),
+            self.flow.stochastic,
         )
+        one_layer = sum(
+            leaf.size for leaf in jax.tree.leaves(jax.eval_shape(stack.layer.init, key))
+        )
+        depth = stack.depth * self._levels
+        check_memory(16 * one_layer * depth, f"a flow of depth {depth}")
+        flow = StochasticFlow(stack, **stochastic.model_dump()) if stochastic else stack
+        params = jax.jit(flow.init)(key)
+        return Model(flow, params, prior, self.target.build(), parse_lattice(self.train.lattice))
 
-    def trainer(self, key: PRNGKeyArray) -> Trainer:
+    def trainer(self, model: Model) -> Trainer:
         options = self.train.model_dump(include={"batch", "microbatch", "estimator", "precision"})
-        return Trainer(self.model(key), self.optimizer.build(self.train.steps), **options)
+        return Trainer(model, self.optimizer.build(self.train.steps), **options)

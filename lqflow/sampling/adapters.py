@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from lqflow.devices import Precision, complex_dtype
 from lqflow.errors import InputError
 from lqflow.flows.layer import Layer, Params
-from lqflow.lattice.actions import for_each_field
+from lqflow.lattice.derivatives import for_each_field
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.sampling.model import Model, fitting_lattice
 
@@ -43,7 +43,7 @@ class ModelDistribution(distrax.Distribution):
         if not model.prior.normalised:
             raise InputError(f"a distribution needs a normalised prior, and {model.prior} is not")
         self.lattice, self.prior = fitting_lattice(model, lattice), model.prior
-        self.bijector = FlowBijector(model.flow, model.params, len(self.lattice))
+        self.bijector = FlowBijector(model._layer, model.params, len(self.lattice))
         self.precision = precision
 
     @property

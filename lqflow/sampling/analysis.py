@@ -1,7 +1,7 @@
 """Exact sampling: reweighting and the Metropolis chain over a stream of samples."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -11,11 +11,11 @@ from jaxtyping import PRNGKeyArray
 from lqflow.devices import Precision
 from lqflow.errors import StatisticsWarning
 from lqflow.extents import Lattice, format_lattice
-from lqflow.lattice.actions import FieldFunction
-from lqflow.sampling.measure import measure
+from lqflow.sampling.measure import Observables, Progress, Table, measure, with_plaquette
 from lqflow.sampling.metropolis import independence_metropolis
 from lqflow.sampling.model import Model
 from lqflow.sampling.statistics import Estimate, Series, Weights, estimate
+from lqflow.sampling.stream import Stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +56,13 @@ class Samples:
             rows.append((f"{name}, Metropolis", f"{chain}   τ_int {chain.tau_int:.2f}"))
         rows.append(("acceptance", f"{self.acceptance:.3f}"))
         rows.append(("seconds per sample", f"{self.seconds_per_sample:.3g}"))
-        width = max(len(name) for name, _ in rows)
-        return "\n".join(f"{name:{width}}  {value}" for name, value in rows)
+        return aligned(rows)
+
+
+def aligned(rows: Sequence[Sequence[object]]) -> str:
+    """Rows of equal length as a table."""
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, map(str, row), widths)).rstrip() for row in rows)
 
 
 def sample(
@@ -67,9 +72,9 @@ def sample(
     n: int = 1024,
     *,
     batch: int | None = None,
-    observables: Mapping[str, FieldFunction] | None = None,
+    observables: Observables = None,
     precision: Precision = "double",
-    progress: Callable[[int], object] | None = None,
+    progress: Progress = None,
 ) -> Samples:
     """Draw `n` samples and estimate the ESS, ln Z, the plaquette and any other `observables`.
 
@@ -77,27 +82,31 @@ def sample(
     `progress` is called with the number of samples so far. Weights too uneven for the errors to
     be trusted raise a `StatisticsWarning`.
     """
-    stream, log_weights, values, lipschitz, seconds = measure(
-        key, model, lattice, n, batch, observables, precision, progress
-    )
+    wanted = with_plaquette(observables, n)
+    stream = Stream(key, model, lattice, n, batch=batch, observables=wanted, precision=precision)
+    return analyse(key, stream, measure(stream, progress))
+
+
+def analyse(key: PRNGKeyArray, stream: Stream, table: Table) -> Samples:
+    (log_weights, lipschitz, values), n = table, stream.n
     weights = Weights(log_weights, stream.chains)
     held = independence_metropolis(jax.random.split(key, 3)[2], log_weights)
-    doubts = _doubts(weights, n)
+    doubts = uneven_weights(weights, n) + _correlated_proposals(weights)
     for doubt in doubts:
-        warnings.warn(doubt, StatisticsWarning, stacklevel=2)
+        warnings.warn(doubt, StatisticsWarning, stacklevel=3)
     return Samples(
         lattice=stream.lattice,
         n=n,
         ess=weights.ess,
         log_z=weights.log_z,
-        log_z_is_ratio=not model.prior.normalised,
+        log_z_is_ratio=not stream._sampler.model.prior.normalised,
         log_weight_variance=weights.log_variance,
         reweighted={name: weights.mean(series) for name, series in values.items()},
         metropolis={name: estimate(series[held], chains=1) for name, series in values.items()},
         acceptance=float(np.mean(np.diff(held) > 0)),
-        lipschitz=lipschitz,
+        lipschitz=float(lipschitz.max()),
         warnings=doubts,
-        seconds_per_sample=seconds / n,
+        seconds_per_sample=stream._seconds / max(stream._drawn, 1),
         compile_seconds=stream.compile_seconds,
         log_weights=log_weights,
         values=values,
@@ -105,17 +114,20 @@ def sample(
     )
 
 
-def _doubts(weights: Weights, n: int) -> tuple[str, ...]:
-    doubts = []
-    if weights.uneven:
-        doubts.append(
-            f"the weights are too uneven for the errors to be trusted: {n} samples count as "
-            f"{n * weights.ess.value:.1f}, and var(log w) is {weights.log_variance.value:.3g}. "
-            "Draw more samples, train longer, or use a smaller lattice"
-        )
-    if (tau_int := weights.log_z.tau_int) > 1:
-        doubts.append(
-            f"the prior's draws are correlated (τ_int {tau_int:.1f}). Reweighted errors allow for "
-            "that, but the Metropolis chain needs independent proposals: take more updates"
-        )
-    return tuple(doubts)
+def uneven_weights(weights: Weights, n: int) -> tuple[str, ...]:
+    if not weights.uneven:
+        return ()
+    return (
+        f"the weights are too uneven for the errors to be trusted: {n} samples count as "
+        f"{n * weights.ess.value:.1f}, and var(log w) is {weights.log_variance.value:.3g}. "
+        "Draw more samples, train longer, or use a smaller lattice",
+    )
+
+
+def _correlated_proposals(weights: Weights) -> tuple[str, ...]:
+    if (tau_int := weights.log_z.tau_int) <= 1:
+        return ()
+    return (
+        f"the prior's draws are correlated (τ_int {tau_int:.1f}). Reweighted errors allow for "
+        "that, but the Metropolis chain needs independent proposals: take more updates",
+    )

@@ -1,28 +1,16 @@
 """Observables in a prior itself, with no flow."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from lqflow.devices import Precision
-from lqflow.flows.layer import Layer, Params
-from lqflow.lattice.actions import FieldFunction
-from lqflow.lattice.geometry import Field, PerField, batch_shape
-from lqflow.sampling.measure import measure
+from lqflow.flows.layer import Identity
+from lqflow.sampling.measure import Observables, Progress, Table, measure, with_plaquette
 from lqflow.sampling.model import Model
-from lqflow.sampling.priors import Prior
+from lqflow.sampling.priors import Prior, check_prior
 from lqflow.sampling.statistics import Estimate, estimate
-
-
-class _NoFlow(Layer):
-    def init(self, key: PRNGKeyArray) -> Params:
-        return ()
-
-    def forward(self, params: Params, u: Field) -> tuple[Field, PerField]:
-        return u, jnp.zeros(batch_shape(u), u.real.dtype)
-
-    inverse = forward
+from lqflow.sampling.stream import Stream
 
 
 def sample_prior(
@@ -32,14 +20,23 @@ def sample_prior(
     n: int = 100,
     *,
     batch: int | None = None,
-    observables: Mapping[str, FieldFunction] | None = None,
+    observables: Observables = None,
     precision: Precision = "double",
-    progress: Callable[[int], object] | None = None,
+    progress: Progress = None,
 ) -> dict[str, Estimate]:
     """The plaquette and other `observables` in the prior itself: a conventional ensemble.
 
     The options are those of `sample`. The errors include the autocorrelation of its chains.
     """
-    model = Model(_NoFlow(), (), prior, lambda u: -prior.log_density(u))
-    found = measure(key, model, lattice, n, batch, observables, precision, progress)
-    return {name: estimate(series, found.stream.chains) for name, series in found.values.items()}
+    model, wanted = without_flow(prior), with_plaquette(observables, n)
+    stream = Stream(key, model, lattice, n, batch=batch, observables=wanted, precision=precision)
+    return means(stream, measure(stream, progress))
+
+
+def without_flow(prior: Prior) -> Model:
+    check_prior(prior)
+    return Model(Identity(), (), prior, prior._action)
+
+
+def means(stream: Stream, table: Table) -> dict[str, Estimate]:
+    return {name: estimate(series, stream.chains) for name, series in table.values.items()}

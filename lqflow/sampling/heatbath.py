@@ -1,168 +1,123 @@
-"""The heatbath for the Wilson action: Cabibbo-Marinari for SU(N), with overrelaxation."""
+"""Heatbath sweeps with overrelaxation, for plaquette and rectangle actions."""
 
 import functools
-import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
-from lqflow.groups.group import orthonormalise
-from lqflow.groups.planar import dagger, mul
-from lqflow.lattice.actions import Wilson
-from lqflow.lattice.blocks import map_blocks
-from lqflow.lattice.geometry import Field, PerField, lattice_of
-from lqflow.lattice.masks import LinkMask, check_periods
-from lqflow.lattice.paths import line_products, staple_lines
-from lqflow.lattice.sites import ActiveLinks, Link
+from lqflow.lattice.actions import Couplings, GaugeAction
+from lqflow.lattice.derivatives import FieldFunction
+from lqflow.lattice.geometry import Field, PerField, lattice_of, unit_field
+from lqflow.lattice.masks import LinkMask, check_periods, common_periods
+from lqflow.lattice.sites import ActiveLinks
+from lqflow.sampling.kernel import Kernel, KernelInfo, KernelState
+from lqflow.sampling.link_updates import Links, update_links
 from lqflow.sampling.priors import Chains, Prior
-
-Links = Complex[Array, "n n links"]
-Rows = Complex[Array, "k links"]
-"""The first row of an element of U(1) or SU(2), which is a point on a sphere."""
 
 
 @dataclass(frozen=True)
-class Heatbath(Prior):
-    """The Wilson theory at `beta`, sampled by Markov chains: one for each sample of a batch.
+class Heatbath(Prior, Kernel):
+    """The theory `GaugeAction(beta, c1, open_time=...)`, sampled by the heatbath.
 
-    A chain starts from the unit field, and takes `thermalisation` updates before its first draw and
-    `updates` between draws. An update is one heatbath sweep and `overrelaxation` overrelaxation
-    sweeps. Extents must be even. The normalisation is unknown, so ln Z is relative to this theory.
+    An update is one heatbath sweep and `overrelaxation` overrelaxation sweeps, and a step or a draw
+    is `updates` updates. As a prior it runs one chain for each sample of a batch, which starts from
+    the unit field and takes `thermalisation` updates first; ln Z is then relative to this theory.
+    Extents must be even, and multiples of 4 with rectangles.
     """
 
     beta: float
     updates: int = 2
     overrelaxation: int = 1
     thermalisation: int = 100
+    _: KW_ONLY
+    c1: float = 0.0
+    open_time: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        Wilson(self.beta)
+        object.__setattr__(
+            self, "action", GaugeAction(self.beta, self.c1, open_time=self.open_time)
+        )
         if self.updates < 1 or min(self.overrelaxation, self.thermalisation) < 0:
             raise InputError("a heatbath needs updates ≥ 1, and other counts that are not negative")
 
+    @property
+    def _couplings(self) -> Couplings:
+        return GaugeAction(self.beta, self.c1, open_time=self.open_time)._couplings
+
+    @property
+    def _action(self) -> FieldFunction:
+        return self.action if type(self).log_density is Heatbath.log_density else super()._action
+
     def check_lattice(self, lattice: Lattice) -> None:
-        check_periods(lattice, (2,) * len(lattice))
+        check_sweeps(self._couplings, lattice)
 
     def log_density(self, u: Field) -> PerField:
-        return -Wilson(self.beta)(u)
+        return -self.action(u)
 
     def start(self, keys: PRNGKeyArray, lattice: Lattice, dtype: DTypeLike) -> Chains:
-        n = self.group.n
-        cold = jnp.broadcast_to(jnp.eye(n, dtype=dtype), (*lattice, len(lattice), n, n))
-        return jax.lax.map(lambda key: self.evolve(key, cold, self.thermalisation), keys)
+        cold = unit_field(lattice, self.group.n, dtype)
+        return jax.lax.map(lambda key: self._evolve(key, cold, self.thermalisation), keys)
 
     def draw(
         self, keys: PRNGKeyArray, chains: Chains, lattice: Lattice, dtype: DTypeLike
     ) -> tuple[Chains, Field]:
-        chains = jax.vmap(lambda key, u: self.evolve(key, u, self.updates))(keys, chains)
+        # One chain at a time: a batch would round differently on another number of devices, and
+        # the chains would amplify that.
+        chains = jax.lax.map(
+            lambda each: self._evolve(each[0], each[1], self.updates), (keys, chains)
+        )
         return chains, chains
 
-    def evolve(self, key: PRNGKeyArray, u: Field, updates: int = 1) -> Field:
-        """A field, or a batch of them, after some updates."""
-        u, dims = jnp.asarray(u), len(lattice_of(u))
-        self.check_lattice(lattice_of(u))
+    def step(self, key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, KernelInfo]:
+        zero = jnp.zeros_like(state.log_weight)
+        u = self._evolve(key, state.u, self.updates)
+        return state._replace(u=u), KernelInfo(jnp.bool(True), zero, zero)
+
+    def _evolve(self, key: PRNGKeyArray, u: Field, updates: int) -> Field:
         if u.shape[-1] != self.group.n:
             raise InputError(f"a heatbath for {self.group} got links of size {u.shape[-1]}")
-        # Links of one direction on a checkerboard share no plaquette, and are updated together.
-        masks = LinkMask(dims, width=2).alternation()
-
-        def update_one_mask(k: Array, u: Field) -> Field:
-            sweep, which = jnp.divmod(k, len(masks))
-            links, staples = jax.lax.switch(which, [functools.partial(_read, m) for m in masks], u)
-            refresh = sweep % (1 + self.overrelaxation) == 0
-            links = _update(
-                jax.random.fold_in(key, k), links, self.beta / len(links) * staples, refresh
-            )
-            return jax.lax.switch(which, [functools.partial(_write, m) for m in masks], u, links)
-
-        return jax.lax.fori_loop(
-            0, updates * (1 + self.overrelaxation) * len(masks), update_one_mask, u
-        )
+        return sweeps(key, u, self._couplings, updates, self.overrelaxation)
 
 
-def _read(mask: LinkMask, u: Field) -> tuple[Links, Links]:
-    active, lines = ActiveLinks(u, mask), staple_lines(Link((0,) * mask.dims, *mask.orientations))
-    sums = map_blocks(lambda u, sites: line_products(u, sites, lines).sum(2), u, active.sites)
-    return active.take(u), sums
+def _masks(couplings: Couplings, dims: int) -> tuple[LinkMask, ...]:
+    """Sets of links that share no loop, and can be updated together."""
+    if couplings.rectangle is None:
+        return LinkMask(dims, width=2).alternation()
+    return LinkMask(dims, shifts=(2, *[1] * (dims - 1))).alternation()
+
+
+def check_sweeps(couplings: Couplings, lattice: Lattice) -> None:
+    check_periods(lattice, common_periods(_masks(couplings, len(lattice))))
+
+
+def sweeps(
+    key: PRNGKeyArray, u: Field, couplings: Couplings, updates: int, overrelaxation: int
+) -> Field:
+    check_sweeps(couplings, lattice_of(u))
+    masks = _masks(couplings, u.shape[-3])
+    readers = [functools.partial(_read, mask, couplings) for mask in masks]
+    writers = [functools.partial(_write, mask) for mask in masks]
+
+    def update_one_mask(k: Array, u: Field) -> Field:
+        sweep, which = jnp.divmod(k, len(masks))
+        refresh = sweep % (1 + overrelaxation) == 0
+        links, staples = jax.lax.switch(which, readers, u)
+        links = update_links(jax.random.fold_in(key, k), links, staples, refresh)
+        return jax.lax.switch(which, writers, u, links)
+
+    return jax.lax.fori_loop(0, updates * (1 + overrelaxation) * len(masks), update_one_mask, u)
+
+
+def _read(mask: LinkMask, couplings: Couplings, u: Field) -> tuple[Links, Links]:
+    active = ActiveLinks(u, mask)
+    return active.take(u), couplings.staple_sums(u, active.sites, mask.orientations)[:, :, 0]
 
 
 def _write(mask: LinkMask, u: Field, links: Links) -> Field:
     return ActiveLinks(u, mask).put(u, links)
-
-
-def _update(key: PRNGKeyArray, links: Links, staples: Links, refresh: Array) -> Links:
-    """New links for the density exp(Re tr U staples†), drawn if `refresh` and else reflected."""
-    n, w = len(links), mul(links, dagger(staples))
-    if n == 1:
-        return orthonormalise(_rotation(key, w[0], refresh, lambda row: row[None]) * links)
-
-    def in_subgroup(both: Array, inputs: tuple[PRNGKeyArray, Array]) -> tuple[Array, None]:
-        key, (i, j) = inputs
-        row = jnp.stack([both[i, i] + both[j, j].conj(), both[i, j] - both[j, i].conj()])
-        top, bottom = mul(_rotation(key, row, refresh, _su2), jnp.stack([both[i], both[j]]))
-        return both.at[i].set(top).at[j].set(bottom), None
-
-    pairs = jnp.array(list(itertools.combinations(range(n), 2)), np.int32)
-    inputs = jax.random.split(key, len(pairs)), pairs
-    both, _ = jax.lax.scan(in_subgroup, jnp.concatenate([w, links], 1), inputs)
-    return orthonormalise(both[:, n:])
-
-
-def _su2(row: Rows) -> Links:
-    return jnp.stack([row, jnp.stack([-row[1].conj(), row[0].conj()])])
-
-
-def _rotation(
-    key: PRNGKeyArray, row: Rows, refresh: Array, matrix: Callable[[Rows], Links]
-) -> Links:
-    """An element r of U(1) or SU(2), for the density exp(Re (r · matrix(row))_00)."""
-    strength = jnp.sqrt((row * row.conj()).sum(0).real)
-    pole = jnp.zeros_like(row).at[0].set(1)
-    back = dagger(matrix(jnp.where(strength > 0, row / jnp.where(strength > 0, strength, 1), pole)))
-    drawn = jax.lax.cond(
-        refresh, lambda: matrix(von_mises_fisher(key, strength, len(row))), lambda: back
-    )
-    return mul(drawn, back)
-
-
-def von_mises_fisher(key: PRNGKeyArray, kappa: Float[Array, " links"], size: int) -> Rows:
-    """Unit vectors z of 1 or 2 complex entries, with density exp(κ Re z_0), for any κ ≥ 0.
-
-    This is Wood's rejection method, which accepts at least 65% of its proposals at any κ. It is
-    written in y = 1 - Re z_0, which keeps its digits at large κ.
-    """
-    m = 2 * size - 1
-    b = m / (2 * kappa + jnp.hypot(2 * kappa, m))
-    mode = 2 * b / (1 + b)
-
-    def propose(state: tuple[PRNGKeyArray, Array, Array]) -> tuple[PRNGKeyArray, Array, Array]:
-        key, y, missing = state
-        key, draw_key = jax.random.split(key)
-        threshold, angle, *radius = jax.random.uniform(draw_key, (size + 1, len(b)), b.dtype)
-        # One coordinate of a uniform point on the sphere, mapped to [0, 1].
-        z = (1 + jnp.cos(np.pi * angle) * (jnp.sqrt(radius[0]) if radius else 1)) / 2
-        new = 2 * b * z / (1 - z + b * z)
-        log_ratio = kappa * (mode - new) + m * jnp.log(
-            (mode + new - mode * new) / (mode * (2 - mode))
-        )
-        # Written so that NaN counts as accepted: it must reach the caller, not loop for ever.
-        return key, jnp.where(missing, new, y), missing & (log_ratio < jnp.log(threshold))
-
-    key, direction_key = jax.random.split(key)
-    start = key, jnp.zeros_like(kappa), jnp.ones_like(kappa, bool)
-    _, y, _ = jax.lax.while_loop(lambda state: state[2].any(), propose, start)
-
-    height, azimuth = jax.random.uniform(direction_key, (2, len(b)), b.dtype, -1, 1)
-    across = jnp.sqrt(jnp.maximum(y * (2 - y), 0))
-    if size == 1:
-        return jax.lax.complex(1 - y, jnp.where(height < 0, -across, across))[None]
-    second = across * jnp.sqrt(1 - height**2) * jnp.exp(1j * np.pi * azimuth)
-    return jnp.stack([jax.lax.complex(1 - y, across * height), second])

@@ -1,55 +1,58 @@
 """Run through a stream of samples, keeping the numbers and dropping the fields."""
 
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from lqflow.devices import Precision, check_memory
+from lqflow.devices import check_host_memory
 from lqflow.errors import InputError
-from lqflow.lattice.actions import FieldFunction
+from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.observables import plaquette
-from lqflow.sampling.model import Model
+from lqflow.sampling.sampler import Batch
 from lqflow.sampling.statistics import Series
 from lqflow.sampling.stream import Stream
 
+Observables = Mapping[str, FieldFunction] | None
+Progress = Callable[[int], object] | None
+
 _BYTES_PER_SAMPLE = 64
+_RESERVED = {"sample", "file", "log_weight", "lipschitz"}
 
 
-class Measured(NamedTuple):
-    stream: Stream
+class Table(NamedTuple):
+    """What is kept of each sample."""
+
     log_weights: Series
+    lipschitz: Series
     values: dict[str, Series]
-    lipschitz: float
-    seconds: float
 
 
-def measure(
-    key: PRNGKeyArray,
-    model: Model,
-    lattice: str | Sequence[int] | None,
-    n: int,
-    batch: int | None,
-    observables: Mapping[str, FieldFunction] | None,
-    precision: Precision,
-    progress: Callable[[int], object] | None,
-) -> Measured:
+def with_plaquette(observables: Observables, n: int) -> dict[str, FieldFunction]:
+    """The observables of a job of `n` samples, after checking that it can be analysed."""
     if n < 2:
         raise InputError(f"errors need two or more samples, not {n}")
-    check_memory(n * _BYTES_PER_SAMPLE, f"keeping the weights of {n} samples")
-    wanted = {"plaquette": plaquette, **(observables or {})}
-    stream = Stream(key, model, lattice, n, batch=batch, observables=wanted, precision=precision)
+    check_host_memory(n * _BYTES_PER_SAMPLE, f"keeping the weights of {n} samples")
+    if taken := _RESERVED & set(observables or ()):
+        raise InputError(f"an observable cannot be called {taken.pop()!r}: choose another name")
+    return {"plaquette": plaquette, **(observables or {})}
 
-    log_weights, values = np.empty(n), {name: np.empty(n) for name in wanted}
-    done, lipschitz, start = 0, 0.0, time.perf_counter()
-    for drawn in stream:
-        part = slice(done, done + len(drawn.u))
-        log_weights[part] = drawn.log_weights
-        for name, series in values.items():
-            series[part] = drawn.observables[name]
-        done, lipschitz = part.stop, max(lipschitz, float(drawn.lipschitz.max()))
+
+def table_of(batch: Batch) -> Table:
+    """A copy of the numbers, which lets the devices free their buffers."""
+    return jax.tree.map(lambda a: np.array(a, np.float64), Table._make(batch[1:]))
+
+
+def joined(parts: list[Table]) -> Table:
+    return jax.tree.map(lambda *series: np.concatenate(series), *parts)
+
+
+def measure(stream: Stream, progress: Progress) -> Table:
+    parts, done = [], 0
+    for batch, _ in stream._batches(0, None, fields=False):
+        parts.append(table_of(batch))
+        done += len(batch.log_weights)
         if progress:
             progress(done)
-    return Measured(stream, log_weights, values, lipschitz, time.perf_counter() - start)
+    return joined(parts)

@@ -1,11 +1,65 @@
-"""The independence Metropolis chain through a list of weighted proposals."""
+"""The independence Metropolis chain: as a kernel, and through a list of weighted proposals."""
+
+from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from lqflow.errors import InputError
+from lqflow.extents import Lattice
+from lqflow.flows.chain import Inverse
+from lqflow.flows.layer import Flowed
+from lqflow.groups.group import Group
+from lqflow.lattice.geometry import Field, lattice_of, unit_field
+from lqflow.sampling.kernel import Kernel, KernelInfo, KernelState, metropolis
+from lqflow.sampling.model import Model, fitting_lattice
+from lqflow.sampling.priors import StoredPrior, has_chains
+
+
+@dataclass(frozen=True, eq=False)
+class IndependenceMetropolis(Kernel):
+    """Propose a fresh sample of `model`, and accept it with probability min(1, w'/w).
+
+    The model's prior must give independent samples. `init` finds a field's weight by the inverse
+    flow, so these steps can alternate with those of another kernel.
+    """
+
+    model: Model
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "action", self.model.action)
+
+    def check_lattice(self, lattice: Lattice) -> None:
+        prior = self.model.prior
+        if isinstance(prior, StoredPrior) or has_chains(
+            prior, fitting_lattice(self.model, lattice)
+        ):
+            raise InputError(f"independent proposals cannot come from the Markov chains of {prior}")
+
+    def init(self, u: Field) -> KernelState:
+        state, model = super().init(u), self.model
+        self.check_lattice(lattice_of(u))
+        start, log_det, lipschitz = Inverse(model._layer).watch(model.params, state.u)
+        return state._replace(memory=model.log_weights(start, Flowed(state.u, -log_det, lipschitz)))
+
+    def _start(
+        self, key: PRNGKeyArray, group: Group, lattice: Lattice, dtype: DTypeLike
+    ) -> KernelState:
+        state = super().init(unit_field(lattice, group.n, dtype))
+        return self.step(key, state._replace(memory=state.log_weight - jnp.inf))[0]
+
+    def step(self, key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, KernelInfo]:
+        model, (draw_key, accept_key) = self.model, jax.random.split(key)
+        start = model._draw_one(draw_key, lattice_of(state.u), state.u.dtype)
+        flowed = model._layer.watch(model.params, start)
+        new = state._replace(u=flowed.u, memory=model.log_weights(start, flowed))
+        log_ratio = new.memory - state.memory
+        state, accepted = metropolis(accept_key, state, new, log_ratio, eager=False)
+        return state, KernelInfo(accepted, log_ratio, flowed.lipschitz)
 
 
 def independence_metropolis(key: PRNGKeyArray, log_weights: ArrayLike) -> Int[np.ndarray, " n"]:

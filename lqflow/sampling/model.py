@@ -4,14 +4,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax
+from jax.typing import DTypeLike
+from jaxtyping import PRNGKeyArray
+
 from lqflow.devices import Precision, complex_dtype
 from lqflow.errors import InputError
 from lqflow.extents import Lattice, parse_lattice
 from lqflow.flows.chain import check_layer
 from lqflow.flows.layer import Flowed, Layer, Params
-from lqflow.lattice.actions import FieldFunction, for_each_field
+from lqflow.lattice.actions import Couplings, action_difference, couplings_of
+from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.geometry import Field, PerField
-from lqflow.sampling.priors import Prior
+from lqflow.sampling.heatbath import check_sweeps
+from lqflow.sampling.priors import Haar, Prior, check_prior
+from lqflow.sampling.stochastic import StochasticFlow
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +29,16 @@ class Model:
     the default for sampling, and `train` sets it; the model works on any lattice its masks fit.
     """
 
-    flow: Layer
+    flow: Layer | StochasticFlow
     params: Params
     prior: Prior
     action: FieldFunction
     lattice: Lattice | None = None
 
     def __post_init__(self) -> None:
-        check_layer(self.flow)
-        if not isinstance(self.prior, Prior):
-            raise InputError(f"a prior is an lqflow.Prior such as Haar('su3'), not {self.prior!r}")
+        if not isinstance(self.flow, StochasticFlow):
+            check_layer(self.flow)
+        check_prior(self.prior)
         if not callable(self.action):
             raise InputError(f"an action is a function such as Wilson(1.0), not {self.action!r}")
         if self.lattice is not None:
@@ -39,8 +46,28 @@ class Model:
 
     def log_weights(self, start: Field, flowed: Flowed) -> PerField:
         """log w = -S(U) - log q(U), for fields `start` from the prior and their flowed images."""
-        log_q = for_each_field(self.prior.log_density, start) - flowed.log_det
-        return -for_each_field(self.action, flowed.u) - log_q
+        return action_difference(self.prior._action, start, self.action, flowed.u) + flowed.log_det
+
+    @property
+    def _layer(self) -> Layer:
+        if isinstance(self.flow, StochasticFlow):
+            raise InputError("this needs an invertible flow, and the model's is stochastic")
+        return self.flow
+
+    @property
+    def _ends(self) -> tuple[Couplings, Couplings]:
+        """The couplings of the prior and of the target."""
+        first, last = couplings_of(self.prior._action), couplings_of(self.action)
+        if type(self.prior) is Haar and last is not None:
+            first = Couplings(0.0, None, last.closure)
+        if first is None or last is None:
+            raise InputError("a stochastic flow needs a GaugeAction in both prior and target")
+        return first, last
+
+    def _draw_one(self, key: PRNGKeyArray, lattice: Lattice, dtype: DTypeLike) -> Field:
+        start_keys, draw_keys = jax.random.split(key, (2, 1))
+        chains = self.prior.start(start_keys, lattice, dtype)
+        return self.prior.draw(draw_keys, chains, lattice, dtype)[1][0]
 
 
 def fitting_lattice(model: Model, lattice: str | Sequence[int] | None) -> Lattice:
@@ -52,6 +79,8 @@ def fitting_lattice(model: Model, lattice: str | Sequence[int] | None) -> Lattic
     lattice = parse_lattice(lattice)
     model.flow.check_lattice(lattice)
     model.prior.check_lattice(lattice)
+    if isinstance(model.flow, StochasticFlow):
+        check_sweeps(Couplings.towards(*model._ends, 0.5), lattice)
     return lattice
 
 

@@ -6,12 +6,15 @@ from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Complex, Int, PRNGKeyArray, PyTree
 
 from lqflow import devices
+from lqflow.errors import InputError
 from lqflow.extents import Lattice
 from lqflow.groups.group import Group
+from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.geometry import Field, PerField, batch_shape
 
 Chains: TypeAlias = PyTree[Array]
@@ -48,6 +51,14 @@ class Prior(abc.ABC):
     def log_density(self, u: Field) -> PerField:
         """log r, relative to the normalised Haar measure."""
 
+    @property
+    def _action(self) -> FieldFunction:
+        return lambda u: -self.log_density(u)
+
+    def _report(self, chains: Chains, u: Field) -> dict[str, PerField]:
+        """Numbers about the latest draw, to be kept beside the observables."""
+        return {}
+
 
 @dataclass(frozen=True)
 class Haar(Prior):
@@ -62,6 +73,36 @@ class Haar(Prior):
 
     def log_density(self, u: Field) -> PerField:
         return jnp.zeros(batch_shape(u), u.real.dtype)
+
+
+@dataclass(frozen=True)
+class StoredPrior(Prior):
+    """A finite list of fields from one Markov chain. The host passes them in place of `chains`."""
+
+    @property
+    @abc.abstractmethod
+    def count(self) -> int:
+        """The number of fields."""
+
+    @abc.abstractmethod
+    def fields(
+        self, numbers: Int[np.ndarray, " batch"], lattice: Lattice
+    ) -> Complex[np.ndarray, "batch ... d n n"]:
+        """The fields with these numbers, as a batch."""
+
+    def draw(
+        self, keys: PRNGKeyArray, chains: Chains, lattice: Lattice, dtype: DTypeLike
+    ) -> tuple[Chains, Field]:
+        if chains is None:
+            raise InputError(
+                "a pure step cannot read files: put prior.fields(...) into the state's `chains`"
+            )
+        return None, jnp.asarray(chains, dtype)
+
+
+def check_prior(prior: object) -> None:
+    if not isinstance(prior, Prior):
+        raise InputError(f"a prior is an lqflow.Prior such as Haar('su3'), not {prior!r}")
 
 
 def has_chains(prior: Prior, lattice: Lattice) -> bool:
@@ -81,5 +122,6 @@ def start_chains(
         numbers = devices.share(count, devices.AXIS)
         return prior.start(devices.sample_keys(key, numbers), lattice, dtype)
 
-    compiled, _ = devices.compile_sharded(start, (key,), (devices.REPLICATED,), devices.SHARDED)
-    return jax.tree.map(lambda a: a[:count], jax.device_get(compiled(key)))
+    arguments = devices.place((key,), specs := (devices.REPLICATED,))
+    compiled, _ = devices.compile_sharded(start, arguments, specs, devices.SHARDED)
+    return devices.fetch(compiled(*arguments), count)

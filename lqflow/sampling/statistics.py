@@ -105,6 +105,14 @@ class Weights:
         value = np.mean(self._w * series)
         return self._with_error(value, self._w * (series - value))
 
+    def shift(self, values: ArrayLike, unweighted: ArrayLike) -> Estimate:
+        """`mean(values)` minus the plain mean of `unweighted`, with their correlation."""
+        after, before = self.mean(values).value, _series(unweighted, "the unweighted values")
+        if len(before) != len(self._w):
+            raise InputError(f"there are {len(before)} values for {len(self._w)} weights")
+        fluctuations = self._w * (np.asarray(values) - after) - before
+        return self._with_error(after - before.mean(), fluctuations)
+
     @property
     def uneven(self) -> bool:
         """Whether the weights are too uneven for their errors to be trusted.

@@ -1,36 +1,29 @@
 """Weighted samples from a model, batch by batch, on all devices."""
 
 import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from lqflow import devices
 from lqflow.devices import AXIS, REPLICATED, SHARDED, Precision
 from lqflow.errors import FlowError, InputError
 from lqflow.extents import Lattice
-from lqflow.flows.layer import Params, check_invertible
-from lqflow.lattice.actions import FieldFunction, for_each_field
-from lqflow.lattice.geometry import Field, PerField
+from lqflow.flows.layer import check_invertible
+from lqflow.lattice.derivatives import FieldFunction
 from lqflow.sampling.model import Model, field_bytes, fitting_lattice
-from lqflow.sampling.priors import Chains, has_chains, start_chains
+from lqflow.sampling.priors import Chains, StoredPrior, has_chains, start_chains
+from lqflow.sampling.sampler import Batch, Sampler, SampleState
 
 _SITES_PER_DEVICE = 4096
 _FIELDS_IN_FLIGHT = 4
 _FEW_CHAINS = 4
 _DRAWS_PER_CHAIN = 64
-
-
-class Batch(NamedTuple):
-    """Flowed fields, their log-weights, the largest Lipschitz constant met, and observables."""
-
-    u: Field
-    log_weights: PerField
-    lipschitz: PerField
-    observables: dict[str, PerField]
+_SPECS = REPLICATED, SampleState._make([REPLICATED, REPLICATED, SHARDED])
 
 
 class Stream:
@@ -39,7 +32,7 @@ class Stream:
     Memory does not grow with `n`. With the Haar prior, sample k depends on `key` and k alone,
     whatever the batch and the devices. A heatbath prior runs one chain for each place in the batch,
     and `chains` is their number. A flow that breaks its Lipschitz bound, or a weight that
-    is not finite, raises `FlowError`.
+    is not finite, raises `FlowError`. In a job of several processes, each gets every batch.
     """
 
     def __init__(
@@ -53,55 +46,72 @@ class Stream:
         observables: Mapping[str, FieldFunction] | None = None,
         precision: Precision = "double",
     ) -> None:
-        self.lattice = fitting_lattice(model, lattice)
+        self.lattice, prior = fitting_lattice(model, lattice), model.prior
         if not 1 <= n < 2**31 or (batch is not None and batch < 1):
             raise InputError(f"n and batch must lie between 1 and 2^31, not n={n}, batch={batch}")
+        if isinstance(prior, StoredPrior) and n > prior.count:
+            raise InputError(f"the prior holds {prior.count} fields, and cannot give {n} samples")
         size = field_bytes(model, self.lattice, precision)
         devices.check_memory(
             _FIELDS_IN_FLIGHT * size * max(min(batch or 1, n), jax.device_count()), "sampling"
         )
-        self.n, self.batch = n, min(batch or _default_batch(model, self.lattice, n), n)
-        self._model, self._observables, self._precision = model, dict(observables or {}), precision
-        self._dtype = devices.complex_dtype(precision)
-
-        with devices.allowing(precision):
-            start_key, draw_key = jax.random.split(key)
-            chains = start_chains(start_key, model.prior, self.lattice, self._dtype, self.batch)
-            self.chains = None if chains is None else self.batch
-            specs = (REPLICATED, REPLICATED, SHARDED, REPLICATED)
-            self._arguments = devices.place((draw_key, model.params, chains, np.int32(0)), specs)
-            self._draw, self.compile_seconds = devices.compile_sharded(
-                self._draw_share, self._arguments, specs, SHARDED
-            )
-
-    def _draw_share(
-        self, key: PRNGKeyArray, params: Params, chains: Chains, first: Array
-    ) -> tuple[Chains, Batch]:
-        model = self._model
-        keys = devices.sample_keys(key, first + devices.share(self.batch, AXIS))
-        chains, start = model.prior.draw(keys, chains, self.lattice, self._dtype)
-        flowed = model.flow.watch(params, start)
-        values = {name: for_each_field(f, flowed.u) for name, f in self._observables.items()}
-        return chains, Batch(flowed.u, model.log_weights(start, flowed), flowed.lipschitz, values)
+        chained = has_chains(prior, self.lattice)
+        self.n, self.batch = n, min(batch or _default_batch(self.lattice, n, chained), n)
+        self.chains = self.batch if chained else 1 if isinstance(prior, StoredPrior) else None
+        self.compile_seconds = 0.0
+        self._keys, self._seconds, self._drawn = jax.random.split(key), 0.0, 0
+        self._sampler = Sampler(
+            model,
+            self.lattice,
+            batch=self.batch,
+            observables=observables or {},
+            precision=precision,
+        )
 
     def __iter__(self) -> Iterator[Batch]:
-        key, params, chains, _ = self._arguments
-        for first in range(0, self.n, self.batch):
-            with devices.allowing(self._precision):
-                chains, padded = self._draw(key, params, chains, np.int32(first))
-            yield _checked(padded, min(self.batch, self.n - first))
+        return (batch for batch, _ in self._batches(0, None, fields=True))
+
+    def _batches(self, first: int, chains: Chains, fields: bool) -> Iterator[tuple[Batch, Chains]]:
+        """The batches from sample `first` on, each with the chains as they are on the devices."""
+        sampler, model, (start_key, draw_key) = self._sampler, self._sampler.model, self._keys
+        dtype, compiled = devices.complex_dtype(sampler.precision), None
+
+        def step(key: PRNGKeyArray, state: SampleState) -> tuple[SampleState, Batch]:
+            state, batch = sampler.step(key, state, AXIS)
+            return state, batch if fields else Batch._make([None, *batch[1:]])
+
+        with devices.allowing(sampler.precision):
+            if chains is None:
+                chains = start_chains(start_key, model.prior, self.lattice, dtype, self.batch)
+            state = SampleState(jnp.int32(first), model.params, chains)
+            key, state = devices.place((draw_key, state), _SPECS)
+        for done in range(first, self.n, self.batch):
+            with devices.allowing(sampler.precision):
+                if isinstance(model.prior, StoredPrior):
+                    numbers = np.minimum(done + np.arange(self.batch), self.n - 1)
+                    stored = model.prior.fields(numbers, self.lattice).astype(dtype, copy=False)
+                    state = state._replace(chains=devices.place(stored, SHARDED))
+                if compiled is None:
+                    compiled, self.compile_seconds = devices.compile_sharded(
+                        step, (key, state), _SPECS, (_SPECS[1], SHARDED)
+                    )
+                began = time.perf_counter()
+                state, padded = compiled(key, state)
+            batch = _checked(devices.fetch(padded, min(self.batch, self.n - done)))
+            self._seconds += time.perf_counter() - began
+            self._drawn += len(batch.log_weights)
+            yield batch, state.chains
 
 
-def _default_batch(model: Model, lattice: Lattice, n: int) -> int:
+def _default_batch(lattice: Lattice, n: int, chained: bool) -> int:
     per_device = max(_SITES_PER_DEVICE // math.prod(lattice), 1)
-    if not has_chains(model.prior, lattice):
+    if not chained:
         return jax.device_count() * per_device
     # The batch is the number of chains, so it must not follow the devices.
     return max(min(_FEW_CHAINS * per_device, n // _DRAWS_PER_CHAIN), _FEW_CHAINS)
 
 
-def _checked(padded: Batch, size: int) -> Batch:
-    batch = jax.tree.map(lambda a: np.asarray(a)[:size], padded)
+def _checked(batch: Batch) -> Batch:
     check_invertible(np.fmax.reduce(batch.lipschitz))
     for name, values in {"a weight": batch.log_weights, **batch.observables}.items():
         if not np.isfinite(values).all():

@@ -8,8 +8,9 @@ import optax
 from jaxtyping import Array, Float
 
 from lqflow.flows.layer import Flowed, Params
-from lqflow.lattice.actions import field_gradient, to_cotangent
+from lqflow.lattice.derivatives import field_gradient, to_cotangent
 from lqflow.lattice.geometry import Field, PerField
+from lqflow.sampling.annealing import Weighted, weigh
 from lqflow.sampling.model import Model
 
 Scalar = Float[Array, ""]
@@ -17,27 +18,18 @@ Scalar = Float[Array, ""]
 _MEMORY = 0.98
 
 
-class Gradient(NamedTuple):
-    """A weighted sum of the samples' gradients, and what was seen of each sample."""
+def total_gradient(model: Model, params: Params, start: Field, shares: PerField) -> Weighted:
+    """Differentiate log q + S as it is computed. `extra` is the sum over samples, with `shares`."""
 
-    gradient: Params
-    log_weights: PerField
-    lipschitz: PerField
-
-
-def total_gradient(model: Model, params: Params, start: Field, shares: PerField) -> Gradient:
-    """Differentiate log q + S as it is computed."""
-
-    def loss(params: Params) -> tuple[Scalar, tuple[PerField, PerField]]:
-        flowed = model.flow.watch(params, start)
-        log_weights = model.log_weights(start, flowed)
-        return -(shares * log_weights).sum(), (log_weights, flowed.lipschitz)
+    def loss(params: Params) -> tuple[Scalar, Weighted]:
+        seen = weigh(model, params, start)
+        return -(shares * seen.log_weights).sum(), seen
 
     gradient, seen = jax.grad(loss, has_aux=True)(params)
-    return Gradient(gradient, *seen)
+    return seen._replace(extra=gradient)
 
 
-def path_gradient(model: Model, params: Params, start: Field, shares: PerField) -> Gradient:
+def path_gradient(model: Model, params: Params, start: Field, shares: PerField) -> Weighted:
     """Differentiate log q + S through the flowed field alone, which has no variance at q = p.
 
     The score ∂log q/∂U travels forward with the field, so no layer has to be inverted.
@@ -45,14 +37,14 @@ def path_gradient(model: Model, params: Params, start: Field, shares: PerField) 
     prior_score = field_gradient(model.prior.log_density, start)
 
     def flow(params: Params) -> tuple[Field, tuple[Flowed, Field]]:
-        flowed, score = model.flow._score_path(params, start, prior_score)
+        flowed, score = model._layer._score_path(params, start, prior_score)
         return flowed.u, (flowed, score)
 
     u, pull, seen = jax.vjp(flow, params, has_aux=True)
     flowed, score = seen
     mismatch = to_cotangent(u, score + field_gradient(model.action, u))
     (gradient,) = pull(mismatch * jnp.expand_dims(shares, range(shares.ndim, u.ndim)))
-    return Gradient(gradient, model.log_weights(start, flowed), flowed.lipschitz)
+    return Weighted(u, model.log_weights(start, flowed), flowed.lipschitz, gradient)
 
 
 class Moments(NamedTuple):

@@ -14,7 +14,7 @@ from lqflow.devices import AXIS, REPLICATED, SHARDED, Precision
 from lqflow.errors import FlowError, InputError
 from lqflow.flows.layer import check_invertible
 from lqflow.sampling.model import Model
-from lqflow.sampling.priors import start_chains
+from lqflow.sampling.priors import StoredPrior, start_chains
 from lqflow.training.step import Estimator, Metrics, Trainer, TrainState
 
 Row = dict[str, float]
@@ -46,6 +46,8 @@ class Loop:
                 setting = trainer.model.prior, trainer._extents, trainer._dtype, trainer.batch
                 state = trainer._state(start_chains(init_key, *setting))
             self._key, self._state = devices.place((step_key, state), _SPECS)
+        self._sound = self._state
+        self._seed = np.asarray(jax.random.key_data(step_key)).tolist()
 
     def compile(self) -> float:
         """Get ready to `advance`, and return the seconds that it took."""
@@ -55,31 +57,47 @@ class Loop:
 
         with devices.allowing(self._trainer.precision):
             self._step, seconds = devices.compile_sharded(
-                step, (self._key, self._state), _SPECS, (_STATE_SPECS, REPLICATED)
+                step, (self._key, self._supplied()), _SPECS, (_STATE_SPECS, REPLICATED)
             )
         return seconds
+
+    def _supplied(self) -> TrainState:
+        """The state, with this step's fields if they come from files."""
+        trainer, prior = self._trainer, self._trainer.model.prior
+        if not isinstance(prior, StoredPrior):
+            return self._state
+        rng = np.random.default_rng([*self._seed, self.steps_taken])
+        fields = prior.fields(rng.integers(prior.count, size=trainer.batch), trainer._extents)
+        return self._state._replace(chains=devices.place(fields.astype(trainer._dtype), SHARDED))
 
     @property
     def steps_taken(self) -> int:
         return int(self._state.step)
 
     @property
+    def streak(self) -> int:
+        return int(self._state.streak)
+
+    @property
     def state(self) -> TrainState:
         """The state as NumPy arrays, the same for any number of devices."""
-        state = jax.device_get(self._state)
-        chains = jax.tree.map(lambda a: a[: self._trainer.batch], state.chains)
-        return state._replace(chains=chains)
+        chains = devices.fetch(self._state.chains, self._trainer.batch)
+        return devices.fetch(self._state._replace(chains=None))._replace(chains=chains)
+
+    def rewind(self) -> None:
+        """Go back to the last state whose parameters gave a good step."""
+        self._state = self._sound
 
     @property
     def model(self) -> Model:
-        params = jax.device_put(jax.device_get(self._state.params))
+        params = jax.device_put(devices.fetch(self._state.params))
         trainer = self._trainer
         return dataclasses.replace(trainer.model, params=params, lattice=trainer._extents)
 
     def advance(self) -> Row:
         """Take one step. Raises `FlowError` when `PATIENCE` steps in a row had to be skipped."""
         with devices.allowing(self._trainer.precision):
-            state, metrics = self._step(self._key, self._state)
+            state, metrics = self._step(self._key, self._supplied())
         row = {name: float(value) for name, value in metrics._asdict().items()}
         if int(state.streak) >= PATIENCE:
             check_invertible(row["lipschitz"])
@@ -87,6 +105,8 @@ class Loop:
                 f"the loss or its gradient was not finite in {PATIENCE} steps in a row: "
                 "look for NaN in the action, or train with a smaller learning rate"
             )
+        if not int(state.streak):
+            self._sound = self._state
         self._state = state
         return {"step": int(state.step), "skipped": int(state.skipped), **row}
 

@@ -16,10 +16,10 @@ from lqflow.errors import InputError
 from lqflow.extents import Lattice
 from lqflow.flows.layer import Params
 from lqflow.lattice.geometry import Field, PerField
+from lqflow.sampling.annealing import Weighted, transport
 from lqflow.sampling.model import Model, field_bytes, fitting_lattice
 from lqflow.sampling.priors import Chains
 from lqflow.training.estimators import (
-    Gradient,
     Moments,
     Scalar,
     control_variate,
@@ -91,10 +91,7 @@ class Trainer:
 
     @property
     def _dtype(self) -> Any:
-        dtype = devices.complex_dtype(self.precision)
-        if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-            raise InputError("double precision needs jax.config.update('jax_enable_x64', True)")
-        return dtype
+        return devices.enabled_dtype(self.precision)
 
     def init(self, key: PRNGKeyArray, axis_name: str | None = None) -> TrainState:
         """The state at the model's parameters, with the prior's chains thermalised."""
@@ -122,11 +119,10 @@ class Trainer:
         A batch with a non-finite gradient or a broken Lipschitz bound is skipped and counted.
         """
         numbers = devices.share(self.batch, axis_name)
-        chains, start = self.model.prior.draw(
-            devices.sample_keys(key, numbers), state.chains, self._extents, self._dtype
-        )
+        keys = devices.sample_keys(key, numbers)
+        chains, start = self.model.prior.draw(keys, state.chains, self._extents, self._dtype)
         shares = ((numbers < self.batch) / self.batch).astype(start.real.dtype)
-        gradients, log_weights, lipschitz = self._accumulate(state.params, start, shares)
+        gradients, log_weights, lipschitz = self._accumulate(keys, state.params, start, shares)
         if axis_name is not None:
             gradients = jax.lax.psum(gradients, axis_name)
             seen = jax.lax.all_gather(jnp.stack([log_weights, lipschitz], 1), axis_name, tiled=True)
@@ -158,28 +154,35 @@ class Trainer:
         counts = state.step + 1, state.skipped + ~good, jnp.where(good, 0, state.streak + 1)
         return TrainState(*counts, params, opt_state, moments, chains), metrics
 
-    def _accumulate(self, params: Params, start: Field, shares: PerField) -> Gradient:
-        """The gradients that the estimator needs, as a list, summed over microbatches."""
+    def _accumulate(
+        self, keys: PRNGKeyArray, params: Params, start: Field, shares: PerField
+    ) -> tuple[list[Params], PerField, PerField]:
+        """The gradients that the estimator needs, the log-weights and the Lipschitz constants."""
         estimators = {
             "path": [path_gradient],
             "total": [total_gradient],
             "control": [total_gradient, path_gradient],
         }[self.estimator]
 
-        def measure(start: Field, shares: PerField) -> Gradient:
-            results = [estimator(self.model, params, start, shares) for estimator in estimators]
-            return results[-1]._replace(gradient=[result.gradient for result in results])
+        def measure(keys: PRNGKeyArray, start: Field, shares: PerField) -> tuple:
+            # Each level of a stochastic flow learns from its own weight, and not from later ones.
+            def visit(model: Model, params: Params, start: Field) -> Weighted:
+                results = [estimator(model, params, start, shares) for estimator in estimators]
+                return results[-1]._replace(extra=[result.extra for result in results])
+
+            seen = transport(keys, self.model, params, start, visit)
+            return seen.extra, seen.log_weights, seen.lipschitz
 
         count = len(start)
         size = max(k for k in range(1, (self.microbatch or count) + 1) if count % k == 0)
         if size == count:
-            return measure(start, shares)
+            return measure(keys, start, shares)
 
-        def add(total: Params, part: tuple[Field, PerField]) -> tuple[Params, tuple[Array, Array]]:
+        def add(total: Params, part: Any) -> tuple[Params, list[Array]]:
             gradients, log_weights, lipschitz = measure(*part)
-            return optax.tree.add(total, gradients), (log_weights, lipschitz)
+            return optax.tree.add(total, gradients), [log_weights, lipschitz]
 
-        parts = start.reshape(-1, size, *start.shape[1:]), shares.reshape(-1, size)
+        parts = tuple(a.reshape(-1, size, *a.shape[1:]) for a in (keys, start, shares))
         zeros = [optax.tree.zeros_like(params)] * len(estimators)
         total, seen = jax.lax.scan(add, zeros, parts)
-        return Gradient(total, *map(jnp.ravel, seen))
+        return total, seen[0].ravel(), seen[1].ravel()

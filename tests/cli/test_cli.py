@@ -3,21 +3,10 @@ import tomllib
 
 import pytest
 
-from lqflow.cli.main import main
 from tests import reference
-from tests.helpers import TINY_RUN, python
+from tests.helpers import python, settings
 
-SETTINGS = [word for override in [*TINY_RUN, "prior.beta=0"] for word in ("--set", override)]
-
-
-@pytest.fixture
-def lqflow_cli(capsys):
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        return stop.value.code, *capsys.readouterr()
-
-    return run
+SETTINGS = settings("prior.beta=0")
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +83,23 @@ def test_help_imports_nothing_slow():
         ("heatbath --lattice 4x4 --beta nan", "finite"),
         ("heatbath --lattice 1000^4 --beta 1", "GB of memory"),
         ("train su3-4d --out {new} --set flow.phases=[0,1]", "never touch 50% of the links"),
+        ("train su3-4d --out {new} --set train.init=su3-4d --set flow.sweeps=1", "other layers"),
+        ("train su3-4d --out {new} --set prior.files=nowhere", "need prior.beta"),
+        ("train su3-4d --out {new} --processes 2", "need a coordinator"),
+        ("sample su3-4d --coordinator 127.0.0.1 --processes 2 --process-index 0", "host:port"),
+        ("sample su3-4d --coordinator 127.0.0.1:1 --processes 2 --process-index 2", "0 to 1"),
+        ("sample su3-4d --format milc", "needs --save"),
+        ("sample su3-4d --save {new} --format hdf5", "format is one of"),
+        ("sample su3-4d --measure wilsonloop", "cannot measure"),
+        ("heatbath --lattice 4x4 --beta 1 --save {new} --format milc", "four dimensions"),
+        ("hmc --lattice 4x4", "--beta"),
+        ("hmc --lattice 4x4 --beta 1 --flow su3-4d", "not by both"),
+        ("hmc --lattice 4x4 --beta 1 --steps 0", "steps ≥ 1"),
+        ("measure {file}", "no NERSC"),
+        ("measure {new}", "no such file"),
+        ("convert {file} {new} --format nersc", "no NERSC"),
+        ("convert {file} {file} --format nersc", "--force"),
+        ("apply su3-4d {file} --out {new}", "two or more"),
         ("presets su3", "no preset 'su3'"),
     ],
 )

@@ -5,7 +5,7 @@ import scipy.linalg
 
 import lqflow
 from lqflow.extents import parse_lattice
-from lqflow.lattice.actions import for_each_field
+from lqflow.lattice.derivatives import for_each_field
 from tests import reference
 from tests.helpers import assert_close
 

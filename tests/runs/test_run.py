@@ -3,11 +3,13 @@ import shutil
 import signal
 
 import filelock
+import jax
+import jax.numpy as jnp
 import pytest
 
 import lqflow
 from lqflow.runs.config import read_config
-from tests.helpers import TINY_RUN
+from tests.helpers import TINY_RUN, assert_trees_close, lines_in
 
 
 class CrashError(Exception):
@@ -84,6 +86,43 @@ def test_a_different_config_never_overwrites_a_run(finished, copy):
     with pytest.raises(lqflow.InputError, match=r"no config\.toml"):
         train(copy)
     assert results(copy) == results(finished)
+
+
+def test_a_finished_run_is_extended_but_never_shortened(finished, copy):
+    assert train(copy, "train.steps=15", "train.checkpoint_every=2").resumed_from == 12
+    assert results(copy)[1].startswith(results(finished)[1])
+    assert (lines_in(copy / "metrics.jsonl"), read_config(copy / "config.toml").train.steps) == (
+        15,
+        15,
+    )
+    with pytest.raises(lqflow.InputError, match=r"train.steps is 15, not 12"):
+        train(copy)
+
+
+def test_a_new_run_starts_from_a_trained_model(copy, tmp_path):
+    stay = [f"train.init={copy}", "optimizer.learning_rate=1e-9", "train.steps=1"]
+    started = train(tmp_path / "new", *stay).model
+    assert_trees_close(started.params, lqflow.load(copy).params, 1e-7)
+    shutil.rmtree(copy)
+    assert train(tmp_path / "new", *stay).resumed_from == 1
+
+
+def test_a_streak_of_bad_steps_leaves_the_last_good_state(tmp_path, monkeypatch):
+    def spoil_step_8(self, key, state, axis_name):
+        state, metrics = step(self, key, state, axis_name)
+        params = jax.tree.map(lambda p: jnp.where(state.step == 8, p + 50, p), state.params)
+        return state._replace(params=params), metrics
+
+    good = train(
+        tmp_path / "good", "train.steps=30", at=7, then=lambda: signal.raise_signal(signal.SIGINT)
+    )
+    assert (good.steps, good.stopped_by) == (7, signal.SIGINT)
+    step = lqflow.Trainer.step
+    monkeypatch.setattr(lqflow.Trainer, "step", spoil_step_8)
+    with pytest.raises(lqflow.FlowError, match="stopped at step 18"):
+        train(tmp_path / "bad", "train.steps=30")
+    assert_trees_close(lqflow.load(tmp_path / "bad").params, good.model.params, 1e-6)
+    assert (tmp_path / "bad" / "checkpoints" / "7").is_dir()
 
 
 def test_a_second_job_on_one_folder_is_refused(copy):

@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import jax
@@ -6,11 +7,13 @@ import numpy as np
 import optax
 import pytest
 import scipy.integrate
+import scipy.special
 import scipy.stats
 
 import lqflow
 from lqflow import Heatbath
-from lqflow.sampling.heatbath import _read, _update, von_mises_fisher
+from lqflow.sampling.heatbath import _masks, _read
+from lqflow.sampling.link_updates import update_links, von_mises_fisher
 from tests import reference
 from tests.helpers import KEY, assert_agrees, assert_close, slow, small_model
 
@@ -34,12 +37,32 @@ def test_single_link_distribution_is_exact_from_zero_to_huge_coupling(size):
 
 @pytest.mark.parametrize("n", [1, 3])
 def test_overrelaxation_moves_the_links_and_keeps_the_action(n):
-    links, staples = _read(
-        lqflow.LinkMask(3, width=2), jnp.asarray(reference.random_field(0, (2, 4, 2), n))
-    )
-    moved = jax.jit(_update)(KEY, links, staples, False)
+    u = jnp.asarray(reference.random_field(0, (2, 4, 2), n))
+    links, staples = _read(lqflow.LinkMask(3, width=2), lqflow.Wilson(1.0)._couplings, u)
+    moved = jax.jit(update_links)(KEY, links, staples, False)
     assert np.abs(moved - links).max() > 1
     assert_close(*((each * staples.conj()).real.sum((0, 1)) for each in (moved, links)))
+
+
+@pytest.mark.parametrize("dims", [2, 4])
+def test_links_that_move_together_share_no_rectangle(dims):
+    masks = _masks(lqflow.Iwasaki(1.0)._couplings, dims)
+    assert (sum(mask.links((4,) * dims) for mask in masks) == 1).all()
+    active = masks[1].links((4,) * dims)
+    for m, n in itertools.permutations(range(1, dims + 1), 2):
+        # Each active link halves the modulus of a loop through it.
+        loops = reference.line(1 / (1 + active[..., None, None]), (m, m, n, -m, -m, -n))
+        assert np.abs(loops).min() > 0.4
+
+
+def test_open_boundaries_free_each_plaquette_in_two_dimensions():
+    def closing(u):
+        return lqflow.wilson_line(u, (1, 2, -1, -2))[:, -1].real.mean()
+
+    prior = Heatbath("u1", 2.0, updates=1, thermalisation=20, open_time=True)
+    found = lqflow.sample_prior(KEY, prior, "2x4", 8000, observables={"closing": closing})
+    assert_agrees(found["closing"], 0, 0.01)
+    assert_agrees(found["plaquette"], 3 / 4 * scipy.special.i1(2) / scipy.special.i0(2), 0.004)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +127,11 @@ def test_autocorrelation_of_the_prior_enters_the_errors():
         (lambda: lqflow.sample_prior(KEY, Heatbath("u1", 1.0), "5x4"), "such as 4x4 or 6x4"),
         (lambda: Heatbath("u1", float("inf")), "finite"),
         (lambda: Heatbath("u1", 1.0, updates=0), "updates"),
-        (lambda: Heatbath("su2", 1.0).evolve(KEY, reference.unit_field((2, 2), 3)), "size 3"),
+        (lambda: lqflow.sample_prior(KEY, Heatbath("u1", 1.0, c1=-0.1), "6x4"), "4x4 or 8x4"),
+        (
+            lambda: (h := Heatbath("su2", 1)).step(KEY, h.init(reference.unit_field((2, 2), 3))),
+            "size 3",
+        ),
     ],
 )
 def test_mistakes_are_named(mistake, message):

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lqflow.groups.planar import dagger, mul, trace
 from lqflow.lattice.blocks import map_blocks
 from lqflow.lattice.geometry import Field
 from lqflow.lattice.masks import LinkMask
 from lqflow.lattice.paths import Line, is_frozen, line_products, staple_lines
-from lqflow.lattice.sites import Gathered, Link, Sites, put_links
+from lqflow.lattice.sites import Gathered, Link, Sites, put_links, take_links
+
+NONLINEAR_TERMS = 6
 
 
 def _frozen_staples(mask: LinkMask, link: Link) -> dict[int, Line]:
@@ -27,14 +30,15 @@ def _links_read(mask: LinkMask, lines: Iterable[Line]) -> list[Link]:
 
 def smear(
     mask: LinkMask,
-    weights: Float[Array, "rounds d staples"],
+    weights: Float[Array, "rounds d phases terms"],
     u: Field,
     sites: Sites,
     wanted: Sequence[Line],
 ) -> Field:
     """Add to each link its frozen staples, once for each round, as far as `wanted` can see.
 
-    `weights` has the link's direction counted from the mask's first orientation.
+    `weights` counts a link's direction from the mask's first orientation, and its phase from the
+    active one. The terms are the staples, and then any `NONLINEAR_TERMS`.
     """
     if len(weights) == 0:
         return u
@@ -44,18 +48,37 @@ def smear(
     u = smear(mask, weights[:-1], u, sites, [*wanted, *lines])
     if not lines:
         return u
-    turned = [(link.direction - mask.orientations[0]) % mask.dims for link in staples]
-    counts = [len(each) for each in staples.values()]
-    line_weights = weights[
-        -1, np.repeat(turned, counts), np.concatenate([*map(list, staples.values())])
-    ]
-    sums = map_blocks(functools.partial(_weighted_sums, lines, counts), (u, line_weights), sites)
-    return put_links(u, sites, list(staples), sums, add=True)
+    links, counts = list(staples), [len(each) for each in staples.values()]
+    turned = np.array([(link.direction - mask.orientations[0]) % mask.dims for link in links])
+    own = weights[-1, turned, np.array([mask.phase_of(link.offset) for link in links])]
+    which = np.repeat(range(len(links)), counts), np.concatenate([*map(list, staples.values())])
+    shared = u, own[which], own[:, 2 * (mask.dims - 1) :].T
+    change = map_blocks(functools.partial(_change, links, lines, counts), shared, sites)
+    return put_links(u, sites, links, change, add=True)
 
 
-def _weighted_sums(
-    lines: list[Line], counts: list[int], shared: tuple[Field, Float[Array, " lines"]], sites: Sites
+def _change(
+    links: list[Link],
+    lines: list[Line],
+    counts: list[int],
+    shared: tuple[Field, Float[Array, " lines"], Float[Array, "terms links"]],
+    sites: Sites,
 ) -> Gathered:
-    u, weights = shared
+    u, weights, factors = shared
     terms = line_products(u, sites, lines) * weights[:, None]
-    return jnp.stack([group.sum(2) for group in jax.lax.split(terms, counts, 2)], 2)
+    sums = jnp.stack([group.sum(2) for group in jax.lax.split(terms, counts, 2)], 2)
+    return (
+        _nonlinear(sums, take_links(u, sites, links), factors[..., None]) if len(factors) else sums
+    )
+
+
+def _nonlinear(sums: Gathered, v: Gathered, c: Float[Array, "terms links 1"]) -> Gathered:
+    """Σ + (c₀ + c₁ tr a + c₂ tr a† + c₃ a†) V + (c₄ a + c₅ tr a) Σ, with a = Σ V†.
+
+    Up to c₃ these are the terms by which a link moves under stout smearing.
+    """
+    a = mul(sums, dagger(v))
+    t = trace(a)
+    on_link = (c[:3] * jnp.stack([jnp.ones_like(t), t, t.conj()])).sum(0)
+    linear = (1 + 3 * c[5] * t) * sums + on_link * v
+    return linear + mul(3 * c[3] * dagger(a), v) + mul(3 * c[4] * a, sums)

@@ -1,7 +1,7 @@
 """The staple layer: a residual step built from plain and smeared staples."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from lqflow.flows.coupling import Links
 from lqflow.flows.layer import Params
 from lqflow.flows.residual.jacobian import Operators, Vectors
 from lqflow.flows.residual.layer import Residual
-from lqflow.flows.residual.smearing import smear
+from lqflow.flows.residual.smearing import NONLINEAR_TERMS, smear
 from lqflow.groups import algebra
 from lqflow.groups.planar import dagger, from_planar, identity_like, mul, trace
 from lqflow.lattice.blocks import map_blocks
@@ -26,7 +26,7 @@ from lqflow.lattice.sites import Link, Sites
 # Fixed factors on the parameters, so that one learning rate suits them all.
 _SMEAR_SCALE = 0.3
 _SUM_SCALES = np.array([0.1, 1.0, 0.03])
-_TRACE_SCALES = 3.0, 0.1
+_TRACE_SCALES = np.array([3.0, 0.1])
 
 
 class _Frozen(NamedTuple):
@@ -45,8 +45,12 @@ class Staple(Residual):
     tr(a) b and tr(P_i) P_i and of the same with conjugated traces. Zero parameters give the
     identity. It works for every group, dimension and mask.
 
+    With `nonlinear`, smearing also adds terms in the link itself and in its plaquettes, with
+    weights for each sublattice. That supplies loops of three plaquettes, at a fifth more cost.
+
     `init` starts from stout smearing with the weight `stout` on each staple. Training is much
     quicker from the leading-order map, β / (4 · sweeps · number of generators), than from zero.
+    `scale` multiplies X beyond that start: take about 2 Δβ for a small step from a nearby prior.
     A `context` adds its output to all the weights but those of the smearing. The inverse is a
     fixed-point iteration of at most `max_iterations` steps.
     """
@@ -54,11 +58,16 @@ class Staple(Residual):
     smearing: int = 1
     stout: float = 0.0
     context: Context | None = None
+    _: KW_ONLY
+    nonlinear: bool = False
+    scale: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.smearing < 0:
             raise InputError(f"smearing is a number of rounds, 0 or more, not {self.smearing}")
+        if not 0 < self.scale < math.inf:
+            raise InputError(f"a staple layer's scale must be positive, not {self.scale}")
 
     @property
     def _weight_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -74,7 +83,13 @@ class Staple(Residual):
             name: 0.01 * jax.random.normal(key, shape, jnp.float32)
             for key, (name, shape) in zip(keys, shapes.items(), strict=True)
         }
-        params["sums"] = params["sums"].at[0].add(float(self.stout / fields / _SUM_SCALES[0]))
+        stout = self.stout / fields / (self.scale * _SUM_SCALES[0])
+        params["sums"] = params["sums"].at[0].add(float(stout))
+        if self.nonlinear:
+            shape = self.smearing, self.mask.dims, self.mask.width, staples + NONLINEAR_TERMS
+            params["sublattices"] = 0.01 * jax.random.normal(
+                jax.random.fold_in(keys[0], 1), shape, jnp.float32
+            )
         # The quadratic terms are products of three weights. Two start away from zero, or none of
         # them would get a gradient.
         params["sums"] = params["sums"].at[1, 0].add(0.5)
@@ -99,6 +114,12 @@ class Staple(Residual):
                 weights[name] += part.reshape(weights[name].shape)
         return weights
 
+    def _smearing_weights(self, params: Params) -> Float[Array, "rounds d phases terms"]:
+        weights = jnp.repeat(_SMEAR_SCALE * params["smear"][:, :, None], self.mask.width, 2)
+        if not self.nonlinear:
+            return weights
+        return (_SMEAR_SCALE * params["sublattices"]).at[..., :-NONLINEAR_TERMS].add(weights)
+
     def _frozen(self, params: Params, u: Field, sites: Sites) -> _Frozen:
         mask, weights = self.mask, self._weights(params, u, sites)
         lines = [
@@ -108,7 +129,7 @@ class Staple(Residual):
         fields = [u]
         if self.smearing:
             wanted = [line for line in lines if is_frozen(mask, line)]
-            fields.append(smear(mask, _SMEAR_SCALE * params["smear"], u, sites, wanted))
+            fields.append(smear(mask, self._smearing_weights(params), u, sites, wanted))
 
         def paths(fields: list[Field], per_site: tuple[Sites, Array]) -> Array:
             sites, sum_weights = per_site
@@ -124,11 +145,14 @@ class Staple(Residual):
             return jnp.concatenate([sums, staples[:, :, 0]], 2)
 
         real = u.real.dtype
-        sums = weights["sums"] * _SUM_SCALES.astype(real)[:, None, None, None]
+        sums = (
+            weights["sums"]
+            * (_SUM_SCALES * [self.scale, 1, self.scale]).astype(real)[:, None, None, None]
+        )
         found = map_blocks(
             paths, fields, (sites, sums.reshape(*sums.shape[:3], -1, sites.shape[1]))
         )
-        scales = np.repeat(_TRACE_SCALES, [2, sums.shape[2]]) / u.shape[-1]
+        scales = np.repeat(_TRACE_SCALES * [1, self.scale], [2, sums.shape[2]]) / u.shape[-1]
         traces = weights["traces"] * scales.astype(real)[:, None]
         return _Frozen(found.reshape(*found.shape[:3], -1), weights["products"], traces)
 

@@ -1,0 +1,56 @@
+"""`lqflow apply`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lqflow.cli import machine, observables, shell
+
+
+@machine.on_devices
+def apply(
+    source: shell.Source,
+    files: shell.Files,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the flowed files and weights.")],
+    format: shell.Format = None,
+    measure: observables.Names = None,
+    lattice: shell.FileLattice = None,
+    remove_sign: shell.RemoveSign = False,
+    precision: shell.Precision = "double",
+    seed: shell.Seed = None,
+    as_json: shell.Json = False,
+) -> None:
+    """Flow an ensemble to the model's target action. Run the same command again to resume."""
+    from lqflow.io.gauge.listing import gauge_files
+    from lqflow.runs.apply import apply_run
+    from lqflow.runs.folder import load_on_all_hosts
+
+    model, count = load_on_all_hosts(source), len(gauge_files(files))
+    with shell.progress_bar("flowing") as update:
+        found = apply_run(
+            model,
+            files,
+            out,
+            format=format,
+            lattice=lattice,
+            remove_sign=remove_sign,
+            seed=seed or 0,
+            observables=observables.named(measure),
+            precision=precision,
+            progress=lambda done: update(done, count),
+        )
+    estimates = {f"{name}_original": value for name, value in found.original.items()}
+    for ending in "", "_without_flow":
+        for name in "ess", "log_weight_variance", "log_z":
+            estimates[name + ending] = getattr(found, name + ending)
+        for table, label in ("reweighted", ""), ("derivative", "_derivative"):
+            values = getattr(found, table + ending)
+            estimates |= {name + label + ending: value for name, value in values.items()}
+    data = {
+        "n": found.n,
+        "lattice": list(found.lattice),
+        **shell.with_errors(**estimates),
+        "warnings": found.warnings,
+    }
+    shell.report(as_json, data, f"{found}\nThe weights are in {out / 'weights.csv'}.")

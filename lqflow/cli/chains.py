@@ -1,0 +1,148 @@
+"""`lqflow heatbath` and `lqflow hmc`, which make an ensemble with Markov chains."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from lqflow.cli import machine, observables, shell
+from lqflow.errors import InputError
+from lqflow.extents import format_lattice, parse_lattice
+
+if TYPE_CHECKING:
+    from lqflow.sampling.priors import Prior
+
+Extents = Annotated[str, typer.Option(help="Extents, such as 8x8x8x8.")]
+Count = Annotated[int, typer.Option("-n", help="The number of configurations.")]
+Action = Annotated[
+    Literal["wilson", "symanzik", "iwasaki"] | None, typer.Option(help="[default: wilson]")
+]
+GroupName = Annotated[str | None, typer.Option(help="u1, su2, su3, or suN. [default: su3]")]
+OpenTime = Annotated[bool, typer.Option("--open-time", help="Open boundaries in time.")]
+Updates = Annotated[int, typer.Option(help="Updates between configurations.")]
+Thermalisation = Annotated[int, typer.Option(help="Updates before the first configuration.")]
+Chains = Annotated[int | None, typer.Option(min=1, help="Independent chains.")]
+
+
+@machine.on_devices
+def heatbath(
+    lattice: Extents,
+    beta: Annotated[float, typer.Option(help="The coupling.")],
+    group: GroupName = None,
+    action: Action = None,
+    open_time: OpenTime = False,
+    n: Count = 100,
+    updates: Updates = 2,
+    overrelaxation: Annotated[
+        int, typer.Option(help="Overrelaxation sweeps after each heatbath sweep.")
+    ] = 1,
+    thermalisation: Thermalisation = 100,
+    chains: Chains = None,
+    measure: observables.Names = None,
+    save: shell.Save = None,
+    format: shell.Format = None,
+    precision: shell.Precision = "double",
+    seed: shell.Seed = None,
+    as_json: shell.Json = False,
+) -> None:
+    """Run a conventional heatbath, and report the plaquette with its error."""
+    from lqflow.groups.group import Group
+    from lqflow.lattice.actions import ACTIONS
+    from lqflow.sampling.heatbath import Heatbath
+
+    c1, counts = ACTIONS[action or "wilson"].c1, (updates, overrelaxation, thermalisation)
+    prior = Heatbath(Group(group or "su3"), beta, *counts, c1=c1, open_time=open_time)
+    _run("heatbath", prior, lattice, n, chains, measure, save, format, precision, seed, as_json)
+
+
+@machine.on_devices
+def hmc(
+    lattice: Extents,
+    beta: Annotated[float | None, typer.Option(help="The coupling.")] = None,
+    flow: Annotated[
+        str | None,
+        typer.Option(
+            metavar="RUN|NAME", help="A model to change variables with. It sets the theory."
+        ),
+    ] = None,
+    group: GroupName = None,
+    action: Action = None,
+    open_time: OpenTime = False,
+    n: Count = 100,
+    steps: Annotated[int, typer.Option(help="Steps of the integrator in a trajectory.")] = 10,
+    length: Annotated[float, typer.Option(help="The length of a trajectory.")] = 1.0,
+    updates: Updates = 1,
+    thermalisation: Thermalisation = 100,
+    chains: Chains = None,
+    measure: observables.Names = None,
+    save: shell.Save = None,
+    format: shell.Format = None,
+    precision: shell.Precision = "double",
+    seed: shell.Seed = None,
+    as_json: shell.Json = False,
+) -> None:
+    """Run Hybrid Monte Carlo, for an action or through a flow."""
+    from lqflow.groups.group import Group
+    from lqflow.lattice.actions import ACTIONS
+    from lqflow.runs.folder import load_on_all_hosts
+    from lqflow.sampling.hmc import HMC, FlowHMC
+    from lqflow.sampling.kernel import MarkovChains
+
+    if flow is None and beta is not None:
+        plain = HMC(ACTIONS[action or "wilson"](beta, open_time=open_time), steps, length)
+        prior = MarkovChains(Group(group or "su3"), plain, updates, thermalisation)
+    elif flow is not None and (beta, group, action, open_time) == (None, None, None, False):
+        model = load_on_all_hosts(flow)
+        prior = MarkovChains(
+            model.prior.group, FlowHMC(model, steps, length), updates, thermalisation
+        )
+    else:
+        raise InputError("give the theory by --beta and its options, or by --flow, and not by both")
+    _run("hmc", prior, lattice, n, chains, measure, save, format, precision, seed, as_json)
+
+
+def _run(
+    activity: str,
+    prior: "Prior",
+    lattice: str,
+    n: int,
+    chains: int | None,
+    measure: list[str] | None,
+    save: Path | None,
+    format: str | None,
+    precision: str,
+    seed: int | None,
+    as_json: bool,
+) -> None:
+    import jax
+
+    from lqflow.runs.ensembles import choose_seed, ensemble_run
+    from lqflow.sampling.analysis import aligned
+    from lqflow.sampling.ensemble import sample_prior
+
+    shell.check_saving(save, format)
+    extents, seed, start = parse_lattice(lattice), choose_seed(seed, save), time.perf_counter()
+    with shell.progress_bar(activity) as update:
+        options: dict[str, Any] = {
+            "batch": chains,
+            "observables": observables.named(measure),
+            "precision": precision,
+            "progress": lambda done: update(done, n),
+        }
+        if save:
+            found = ensemble_run(prior, save, extents, n, seed=seed, format=format, **options)
+        else:
+            found = sample_prior(jax.random.key(seed), prior, extents, n, **options)
+    data = {
+        "n": n,
+        "lattice": list(extents),
+        "seed": seed,
+        **shell.with_errors(**found),
+        "tau_int": found["plaquette"].tau_int,
+        **{f"{name}_tau_int": found[name].tau_int for name in measure or ()},
+        "seconds": time.perf_counter() - start,
+    }
+    title = f"{prior.group}, {prior._action}, {n} fields on {format_lattice(extents)}, seed {seed}"
+    rows = [(name, value, f"τ_int {value.tau_int:.2f}") for name, value in found.items()]
+    shell.report(as_json, data, f"{title}\n{aligned(rows)}")

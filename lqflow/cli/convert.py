@@ -1,0 +1,43 @@
+"""`lqflow convert`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lqflow.cli import shell
+from lqflow.errors import InputError
+from lqflow.extents import format_lattice
+
+
+def convert(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A gauge file of any format.")],
+    target: Annotated[Path, typer.Argument(metavar="OUT", help="The file to write.")],
+    format: Annotated[
+        str | None, typer.Option(help=f"{shell.FORMATS}. [default: the suffix of OUT]")
+    ] = None,
+    single: Annotated[
+        bool, typer.Option("--single", help="Write ildg, scidac or npy in single precision.")
+    ] = False,
+    force: Annotated[bool, typer.Option("--force", help="Replace OUT if it is there.")] = False,
+    lattice: shell.FileLattice = None,
+    group: shell.FileGroup = None,
+    remove_sign: shell.RemoveSign = False,
+    as_json: shell.Json = False,
+) -> None:
+    """Write a gauge file in another format."""
+    from lqflow.io.gauge.formats import check_format, read_stored, write_gauge
+
+    if target.is_dir() or (target.exists() and not force):
+        hint = "name a file" if target.is_dir() else "give --force to replace it"
+        raise InputError(f"{target} is already there: {hint}")
+    u, found, *_ = read_stored(source, lattice, group, remove_sign)
+    extents = u.shape[:-3]
+    format = check_format(format or target.suffix[1:], extents, u.shape[-1])
+    if single and format in ("nersc", "openqcd"):
+        raise InputError(f"{format} files are written in double precision only")
+    write_gauge(target, u.astype("complex64") if single else u, format)
+    data = {"file": str(target), "format": format, "source_format": found, "lattice": extents}
+    shell.report(
+        as_json, data, f"{source} ({found}, {format_lattice(extents)}) -> {target} ({format})"
+    )

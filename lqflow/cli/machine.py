@@ -1,0 +1,98 @@
+"""JAX's set-up for a command: devices, other hosts and the compilation cache."""
+
+import contextlib
+import functools
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+_CACHE_BYTES = 1 << 31
+
+
+def start_jax(
+    devices: Annotated[
+        int | None,
+        typer.Option(min=1, max=1024, help="CPU devices to use. [default: one for each core]"),
+    ] = None,
+    coordinator: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 is.")
+    ] = None,
+    processes: Annotated[int | None, typer.Option(min=1, help="Several hosts: how many.")] = None,
+    process_index: Annotated[
+        int | None, typer.Option(min=0, help="Several hosts: this one's number, from 0.")
+    ] = None,
+    detect_cluster: Annotated[
+        bool,
+        typer.Option("--detect-cluster", help="Several hosts: ask Slurm, Open MPI or the TPU pod."),
+    ] = False,
+    host_timeout: Annotated[
+        int, typer.Option(min=1, help="Several hosts: seconds to wait for a silent one.")
+    ] = 120,
+) -> None:
+    import jax
+
+    # XLA gains little from threads here, and much from sharding, so each core is a device.
+    preset = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
+    if devices or not preset:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        # Called from a program in which JAX already runs, the command keeps its devices.
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", devices or cores or 1)
+    settings = jax.config.values
+    if settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"] is None:
+        _use_cache()
+    if detect_cluster or (coordinator, processes, process_index) != (None, None, None):
+        from lqflow.hosts import connect_hosts
+
+        _keep_stdout_for_results()
+        connect_hosts(
+            coordinator, processes, process_index, detect=detect_cluster, timeout=host_timeout
+        )
+
+
+def _use_cache() -> None:
+    import jax
+
+    with contextlib.suppress(OSError, RuntimeError):  # without a home, compile each time
+        folder = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "lqflow")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+
+
+def _keep_stdout_for_results() -> None:
+    """The CPU collectives print to the process's stdout, where they would break the JSON."""
+    if sys.stdout is sys.__stdout__:
+        sys.stdout = open(os.dup(1), "w", encoding="utf-8")  # noqa: PTH123, SIM115
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+
+
+def on_devices(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `start_jax`, and call that first."""
+    own, shared = inspect.signature(command), inspect.signature(start_jax).parameters
+
+    @functools.wraps(command)
+    def started(**options: Any) -> None:
+        start_jax(**{name: options.pop(name) for name in shared})
+        command(**options)
+
+    parameters = [*own.parameters.values(), *shared.values()]
+    started.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+    started.__annotations__ = start_jax.__annotations__ | command.__annotations__
+    return started
+
+
+def has_other_hosts() -> bool:
+    return "lqflow.hosts" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
+def is_quiet() -> bool:
+    """Whether another process prints for this job."""
+    return has_other_hosts() and not sys.modules["lqflow.hosts"].is_leader()

@@ -1,0 +1,44 @@
+"""The observables that `--measure` can name."""
+
+import functools
+import re
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from lqflow.errors import InputError
+from lqflow.runs.catalogue import suggest
+
+if TYPE_CHECKING:
+    from lqflow.lattice.derivatives import FieldFunction
+
+Names = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--measure",
+        metavar="NAME",
+        help="Also measure spatial_plaquette, temporal_plaquette, wilson_RxT, polyakov_real, "
+        "polyakov_abs, clover_energy, topological_charge or charge_squared.",
+    ),
+]
+
+
+def named(names: list[str] | None) -> dict[str, "FieldFunction"]:
+    from lqflow.lattice import observables as o
+
+    known: dict[str, FieldFunction] = {
+        "plaquette": o.plaquette,
+        "spatial_plaquette": functools.partial(o.plaquette, planes="spatial"),
+        "temporal_plaquette": functools.partial(o.plaquette, planes="temporal"),
+        "polyakov_real": lambda u: o.polyakov_loop(u).real,
+        "polyakov_abs": lambda u: abs(o.polyakov_loop(u)),
+        "clover_energy": o.clover_energy,
+        "topological_charge": o.topological_charge,
+        "charge_squared": lambda u: o.topological_charge(u) ** 2,
+    }
+    for name in names or ():
+        if loop := re.fullmatch(r"wilson_(\d\d?)x(\d\d?)", name):
+            known[name] = functools.partial(o.wilson_loop, width=int(loop[1]), length=int(loop[2]))
+        if name not in known:
+            raise InputError(f"cannot measure {name!r}: {suggest(name, [*known, 'wilson_2x2'])}")
+    return {name: known[name] for name in names or ()}

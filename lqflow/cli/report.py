@@ -1,0 +1,38 @@
+"""`lqflow report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lqflow.cli import machine, shell
+
+
+def report(
+    source: shell.Source,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="[default: RUN/report.html]")
+    ] = None,
+    lattice: Annotated[
+        str | None, typer.Option(help="Where to sample. [default: as in training]")
+    ] = None,
+    n: Annotated[int, typer.Option("-n", help="The number of samples.")] = 256,
+    precision: shell.Precision = "double",
+    seed: shell.Seed = None,
+    as_json: shell.Json = False,
+) -> None:
+    """Write one self-contained HTML page: training curves, weights, observables and config."""
+    machine.start_jax()
+    from lqflow.runs.report import write_report
+
+    with shell.progress_bar("sampling") as update:
+        path = write_report(
+            source,
+            out,
+            lattice,
+            n,
+            seed=seed or 0,
+            precision=precision,
+            progress=lambda done: update(done, n),
+        )
+    shell.report(as_json, {"report": str(path)}, f"Wrote {path}")

@@ -1,0 +1,67 @@
+"""Stout smearing and the Wilson flow, which move all links at once."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lqflow.errors import InputError
+from lqflow.lattice.actions import GaugeAction
+from lqflow.lattice.derivatives import field_gradient, move_links
+from lqflow.lattice.geometry import Field, lattice_of
+from lqflow.lattice.observables import clover_energy
+
+
+def _drift(u: Field, c1: float = 0.0) -> Field:
+    """Z, the part in the algebra of C U†, where C is the sum of a link's staples."""
+    return -field_gradient(GaugeAction(u.shape[-1], c1), u)
+
+
+def stout_smear(u: Field, rho: float, steps: int = 1) -> Field:
+    """`steps` times U -> exp(ρ Z) U, with Z the part in the algebra of (Σ staples) U†."""
+    lattice_of(u)
+    if steps < 0 or not math.isfinite(rho):
+        raise InputError(f"smearing needs a finite rho and steps ≥ 0, not {rho} and {steps}")
+    return jax.lax.fori_loop(0, steps, lambda _, u: move_links(rho * _drift(u), u), jnp.asarray(u))
+
+
+class WilsonFlow(NamedTuple):
+    """The field at the end, and its clover energy at each of `times`, which start at 0."""
+
+    u: Field
+    times: Float[Array, " times"]
+    energy: Float[Array, "... times"]
+
+
+def wilson_flow(u: Field, time: float, step: float = 0.02, c1: float = 0.0) -> WilsonFlow:
+    """Integrate dU/dt = Z U with Lüscher's third-order Runge-Kutta scheme.
+
+    The steps are equal, and at most `step`. `c1 = -1/12` gives the Symanzik flow.
+    """
+    lattice_of(u)
+    if not (0 < time < math.inf and 0 < step < math.inf and time / step < 1e7):
+        raise InputError(f"a flow needs a positive time and step, not {time} and {step}")
+    count = math.ceil(time / step * (1 - 1e-12))
+    return _flow(jnp.asarray(u), time / count, count, c1)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _flow(u: Field, step: float, count: int, c1: float) -> WilsonFlow:
+    # In its low-storage form, each stage is X <- a X + b ε Z and U <- exp(X) U.
+    stages = jnp.array([[0, 1 / 4], [-17 / 9, 8 / 9], [-1, 3 / 4]], u.real.dtype)
+
+    def stage(state: tuple[Field, Field], factors: Array) -> tuple[tuple[Field, Field], None]:
+        u, x = state
+        x = factors[0] * x + factors[1] * step * _drift(u, c1)
+        return (move_links(x, u), x), None
+
+    def advance(u: Field, _: None) -> tuple[Field, Array]:
+        (u, _x), _ = jax.lax.scan(stage, (u, jnp.zeros_like(u)), stages)
+        return u, clover_energy(u)
+
+    end, energy = jax.lax.scan(advance, u, length=count)
+    energy = jnp.moveaxis(jnp.concatenate([clover_energy(u)[None], energy]), 0, -1)
+    return WilsonFlow(end, step * jnp.arange(count + 1, dtype=energy.dtype), energy)

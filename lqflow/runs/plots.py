@@ -1,0 +1,68 @@
+"""The figures of a report."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lqflow.sampling.analysis import Samples
+from lqflow.sampling.statistics import Series
+
+_BLUE, _ORANGE = "#1f5fa8", "#c8551b"
+_POINTS = 60
+_CHAIN_STEPS = 400
+
+
+def _panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure((9, 2.8 * rows), layout="constrained")
+    panels = list(np.ravel(figure.subplots(rows, columns)))
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+    return figure, panels
+
+
+def _curve(panel: Axes, steps: Series, values: Series, title: str) -> None:
+    """Each step faintly, and the means of blocks of steps."""
+    known = np.isfinite(values)
+    steps, values = steps[known], values[known]
+    panel.set(xlabel="step", title=title)
+    if not len(steps):
+        return
+    panel.plot(steps, values, color=_BLUE, alpha=0.2, linewidth=0.5)
+    blocks = (np.array_split(each, min(_POINTS, len(steps))) for each in (steps, values))
+    x, y = (np.array([block.mean() for block in each]) for each in blocks)
+    panel.plot(x, y, color=_BLUE, marker="." if len(x) < _POINTS else "")
+    if panel.get_yscale() == "log" and y.min() > 0:
+        panel.set_ylim(y.min() / 3, y.max() * 3)
+
+
+def training_figure(history: Mapping[str, Series], log_z: float | None) -> Figure:
+    figure, (loss, ess, variance, alpha) = _panels(2, 2)
+    steps, spread = history["step"], history["log_weight_variance"]
+    _curve(loss, steps, history["loss"], "loss: KL divergence - ln Z")
+    if log_z is not None:
+        loss.axhline(-log_z, color=_ORANGE, linestyle="--", label="exact -ln Z")
+        loss.legend(frameon=False)
+    _curve(ess, steps, history["ess"], "ESS of each batch (biased upwards)")
+    if (spread > 0).any():
+        variance.set_yscale("log")
+    _curve(variance, steps, spread, "var(log w)")
+    _curve(alpha, steps, history["alpha"], "α: 0 is the total gradient, 1 the path gradient")
+    return figure
+
+
+def sampling_figure(samples: Samples, plaquette: float | None) -> Figure:
+    figure, (weights, chain) = _panels(1, 2)
+    weights.hist(
+        samples.log_weights - samples.log_z.value, min(40, max(samples.n // 8, 5)), color=_BLUE
+    )
+    weights.set(xlabel="log w - ln Z", ylabel="samples", title="weights")
+    held = samples.values["plaquette"][samples.held[:_CHAIN_STEPS]]
+    chain.step(range(len(held)), held, where="post", color=_BLUE, linewidth=0.7)
+    chain.set(xlabel="step", title="plaquette along the Metropolis chain")
+    if plaquette is not None:
+        chain.axhline(plaquette, color=_ORANGE, linestyle="--", label="exact")
+        chain.legend(loc="upper right")
+    return figure
