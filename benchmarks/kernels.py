@@ -1,99 +1,159 @@
-"""The 3^4 convolution against sgemm, and the SU(3) spectral transform against one built on eig.
+"""Each kernel and its gradient, against the machine's limits, plain JAX and bijx."""
 
-python benchmarks/kernels.py
-"""
-
-import time
-from collections.abc import Callable
-from typing import Any
+import argparse
+import importlib.util
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import machine, mean_and_error
 
 import lqflow
-from lqflow.flows.spectral.cell import map_cell
-from lqflow.flows.spectral.layer import _Frozen
-from lqflow.groups.planar import from_planar, to_planar
+from benchmarks import plain
+from benchmarks.results import Table
+from benchmarks.timing import Job, in_turn
+from lqflow import estimate
+from lqflow.flows.spectral.transform import _diagonalise, spectral_turn
+from lqflow.groups import algebra
+from lqflow.groups.planar import mul, to_planar
 from lqflow.lattice.blocks import map_blocks
+from lqflow.nets.blocks import convolve
 
-ROUNDS = 9
 KEY = jax.random.key(0)
+SU3 = lqflow.Group("su3")
+PRODUCT = 198  # real operations in a product of two complex 3x3 matrices
 
 
-def in_turn(**jobs: tuple[Callable[..., Any], tuple]) -> dict[str, np.ndarray]:
-    """Seconds for each job in each round. Taking turns lets a busy moment slow them all alike."""
-    compiled = {name: (jax.jit(function), inputs) for name, (function, inputs) in jobs.items()}
-    seconds: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(ROUNDS + 1):
-        for name, (function, inputs) in compiled.items():
-            start = time.perf_counter()
-            jax.block_until_ready(function(*inputs))
-            seconds[name].append(time.perf_counter() - start)
-    return {name: np.array(values[1:]) for name, values in seconds.items()}
+class Kernel(NamedTuple):
+    """`flops` is a nominal count for one item. A gradient is counted as three times as many."""
+
+    name: str
+    items: int
+    flops: int
+    ours: tuple[Callable[..., Any], ...]
+    baseline: tuple[Callable[..., Any], ...]
 
 
-def repeated(function: Callable[..., jax.Array], times: int) -> Callable[..., jax.Array]:
-    """As layer follows layer in a flow, so that buffers are reused."""
-    return lambda x, weights: jax.lax.fori_loop(0, times, lambda _, x: function(x, weights), x)
+def _in_blocks(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *inputs: map_blocks(lambda _, inputs: function(*inputs), None, inputs)
 
 
-def convolution() -> None:
-    conv, x = lqflow.Conv(32), jax.random.normal(KEY, (1, 8, 8, 8, 8, 32), jnp.float32)
-    matrix = jax.random.normal(KEY, (1024, 1024), jnp.float32) / 32
-    seconds = in_turn(
-        conv=(repeated(lambda x, variables: conv.apply(variables, x), 20), (x, conv.init(KEY, x))),
-        sgemm=(repeated(jnp.matmul, 10), (matrix, matrix)),
+def _kernels(extent: int) -> Iterator[Kernel]:
+    haar = jax.jit(SU3.haar, static_argnums=(1, 2))
+    u = haar(KEY, (*(extent,) * 4, 4), jnp.complex64)
+    a, b = u.reshape(-1, 3, 3), u.reshape(-1, 3, 3)[::-1]
+    x, count = lqflow.project_to_algebra(a), len(a)
+    yield Kernel("product", count, PRODUCT, (mul, to_planar(a), to_planar(b)), (jnp.matmul, a, b))
+    yield Kernel(
+        "exp",
+        count,
+        3 * PRODUCT,
+        (_in_blocks(algebra.exp), to_planar(x)),
+        (jax.scipy.linalg.expm, x),
     )
-    rate = 20 * 2 * x.size * 81 * 32 / seconds["conv"] / 1e9
-    limit = 10 * 2 * 1024**3 / seconds["sgemm"] / 1e9
-    print(f"3^4 convolution, 32 channels, 8^4, GFLOP/s   {mean_and_error(rate)}")
-    print(f"sgemm, 1024^3, GFLOP/s                       {mean_and_error(limit)}")
-    print(f"convolution / sgemm                          {mean_and_error(rate / limit)}")
+    yield Kernel(
+        "eigenvalues",
+        count,
+        3 * PRODUCT,
+        (_in_blocks(lambda w: _diagonalise(w)[0]), to_planar(a)),
+        (lambda w: jnp.angle(jnp.linalg.eigvals(w)), a),
+    )
+    knots = 0.3 * jax.random.normal(KEY, (4, 19, count), jnp.float32)
+    yield Kernel(
+        "spectral transform",
+        count,
+        10 * PRODUCT,
+        (_in_blocks(lambda w, knots: spectral_turn(w, knots, "polar", False)), to_planar(a), knots),
+        (plain.spectral_turn, a, knots),
+    )
+    yield Kernel(
+        "six staples",
+        extent**4,
+        12 * PRODUCT,
+        (lambda u: lqflow.staples(u, 0), u),
+        (lambda u: plain.staples(u, 0), u),
+    )
+    features = jax.random.normal(KEY, (1, *(extent,) * 4, 32), jnp.float32)
+    weights = jax.random.normal(KEY, (3, 3, 3, 3, 32, 32), jnp.float32)
+    yield Kernel(
+        "3⁴ convolution, 32 channels",
+        extent**4,
+        2 * weights.size,
+        (lambda x, w: convolve(x, w, (1, 2, 3, 4)), features, weights),
+        (plain.convolve, features, weights),
+    )
 
 
-def with_eig(links: jax.Array, rest: jax.Array, knots: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The same map of the cell on all links at once, between `eig`, `argsort` and `@`."""
-    values, vectors = jnp.linalg.eig(links @ rest)
-    order = jnp.argsort(-jnp.angle(values))
-    windings = jnp.round(jnp.angle(values).sum(1, keepdims=True) / (2 * np.pi)).astype(int)
-    turns, place = jnp.divmod(np.arange(3) + windings, 3)
-    order = jnp.take_along_axis(order, place, 1)
-    phases = (jnp.angle(jnp.take_along_axis(values, order, 1)) - 2 * np.pi * turns).T
-    vectors = jnp.take_along_axis(vectors, order[:, None], 2)
+def _with_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
+    def both(*inputs: Any) -> Any:
+        value, pull = jax.vjp(function, *inputs)
+        return pull(value)
 
-    gaps = jnp.stack([2 * np.pi + phases[2] - phases[0], *-jnp.diff(phases, axis=0)]) / (2 * np.pi)
-    factors, log_det = map_cell(gaps, knots, "polar", inverse=False)
-    log_det += 2 * jnp.log(jnp.sin(np.pi * factors * gaps) / jnp.sin(np.pi * gaps)).sum(0)
-    shifts = 2 * np.pi / 3 * np.array([[0, 2, 1], [0, -1, 1], [0, -1, -2]]) @ ((factors - 1) * gaps)
-    return vectors * jnp.exp(1j * shifts.T)[:, None] @ vectors.conj().mT @ links, log_det
+    return both
 
 
-def spectral_transform() -> None:
-    count, layer = 16384, lqflow.Spectral(lqflow.LinkMask(4), "su3")
-    links, rest = layer.group.haar(KEY, (2, count))
-    knots = 0.3 * jax.random.normal(KEY, (4, 19, count))
+def _limits(size: int) -> tuple[np.ndarray, np.ndarray]:
+    matrix, vector = jnp.ones((size, size), jnp.float32), jnp.ones(32 * size**2, jnp.float32)
+    gemm = Job(lambda a: jnp.matmul(a, a, precision="highest"), matrix)
+    # In a loop the buffer is reused, so that no time goes to fresh pages.
+    sweep = Job(lambda v: jax.lax.fori_loop(0, 32, lambda k, v: v + k, v), vector)
+    seconds = in_turn([gemm, sweep])
+    return 2 * size**3 / seconds[0], 32 * 2 * vector.nbytes / seconds[1]
 
-    def ours(links: jax.Array, frozen: _Frozen) -> tuple[jax.Array, jax.Array]:
-        return map_blocks(lambda _, inputs: layer._update(*inputs)[:2], None, (links, frozen))
 
-    jobs = {
-        "ours": (ours, (to_planar(links), _Frozen(to_planar(rest), knots))),
-        "eig": (with_eig, (links, rest, knots)),
+def run(options: argparse.Namespace) -> Iterator[Table]:
+    extent = 2 if options.quick else 8
+    rate, bandwidth = _limits(64 if options.quick else 1024)
+    limits = {"sgemm, GFLOP/s": estimate(rate / 1e9), "memory, GB/s": estimate(bandwidth / 1e9)}
+    yield Table("The machine's limits", [limits])
+
+    rows = []
+    for name, items, flops, ours, baseline in _kernels(extent):
+        for label, factor, wrap in (name, 1, lambda f: f), (f"{name}, gradient", 3, _with_gradient):
+            jobs = [Job(wrap(ours[0]), *ours[1:])]
+            try:
+                jobs.append(Job(wrap(baseline[0]), *baseline[1:]))
+            except (NotImplementedError, jax.errors.JaxRuntimeError) as error:
+                print(f"plain JAX has no {label} here: {error}")
+            seconds, *theirs = in_turn(jobs, rounds=5)
+            least = max(
+                factor * flops * items / rate.mean(), jobs[0].bytes_in_and_out / bandwidth.mean()
+            )
+            row = {"kernel": label, "ns per item": estimate(1e9 * seconds / items)}
+            row["% of the limit"] = estimate(100 * least / seconds)
+            if theirs:
+                row["times plain JAX"] = estimate(theirs[0] / seconds)
+            rows.append(row | {"compiling, s": jobs[0].compile_seconds})
+    yield Table(f"Kernels: SU(3), single precision, {extent}⁴", rows, plot="% of the limit")
+    if importlib.util.find_spec("bijx"):
+        yield _against_bijx(extent, options.precision)
+    else:
+        print("bijx is not installed, and is left out: pip install '.[benchmarks]'")
+
+
+def _against_bijx(extent: int, precision: str) -> Table:
+    from bijx.lattice.gauge import wilson_action
+    from bijx.lie import sample_haar
+
+    shape = (*(extent,) * 4, 4)
+    u = jax.jit(SU3.haar, static_argnums=1)(KEY, shape)
+    actions = lqflow.Wilson(6.0), lambda u: wilson_action(u, 6.0)
+    pairs = {
+        "Wilson action": [Job(action, u) for action in actions],
+        "its gradient": [Job(jax.grad(action), u) for action in actions],
     }
-    found, expected = (jax.jit(function)(*inputs) for function, inputs in jobs.values())
-    np.testing.assert_allclose(from_planar(found[0]), expected[0], atol=1e-9)
-    np.testing.assert_allclose(found[1], expected[1], atol=1e-9)
-    micro = {name: 1e6 * seconds / count for name, seconds in in_turn(**jobs).items()}
-    print(f"SU(3) spectral transform, µs per link        {mean_and_error(micro['ours'])}")
-    print(f"the same on eig, µs per link                 {mean_and_error(micro['eig'])}")
-    ratio = micro["eig"] / micro["ours"]
-    print(f"speed-up                                     {mean_and_error(ratio)}")
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print(machine())
-    convolution()
-    spectral_transform()
+    for ours, theirs in pairs.values():
+        np.testing.assert_allclose(ours(), theirs(), rtol=1e-4, atol=1e-4)
+    draws = lambda key: SU3.haar(key, shape), lambda key: sample_haar(key, 3, shape)
+    pairs["Haar sampling"] = [Job(draw, KEY) for draw in draws]
+    rows = [
+        {
+            "job": name,
+            "ms": estimate(1e3 * ours),
+            "bijx, ms": estimate(1e3 * theirs),
+            "times bijx": estimate(theirs / ours),
+        }
+        for name, (ours, theirs) in ((name, in_turn(jobs)) for name, jobs in pairs.items())
+    ]
+    return Table(f"Against bijx: SU(3), {precision} precision, {extent}⁴, public layout", rows)

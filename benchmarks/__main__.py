@@ -1,0 +1,64 @@
+"""Run benchmarks on the devices that are present, and write JSON, tables and plots."""
+
+import argparse
+import os
+from pathlib import Path
+
+import jax
+
+from benchmarks import kernels, layers, samplers, scaling, speed, studies
+from benchmarks.results import Results
+
+SUITE = {
+    "kernels": kernels.run,
+    "layers": layers.run,
+    "growth": scaling.growth,
+    "large": scaling.large,
+    "precision": scaling.precision,
+    "speed": speed.run,
+    "samplers": samplers.run,
+}
+STUDIES = {
+    "quality": studies.quality,
+    "annealing": studies.annealing,
+    "findings": studies.findings,
+    "paper": studies.paper_cost,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "sections",
+        nargs="*",
+        help=f"by default {', '.join(SUITE)}; these train models, and must be named: "
+        + ", ".join(STUDIES),
+    )
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that all runs")
+    parser.add_argument("--out", type=Path, default="runs/benchmarks", help="results and runs")
+    parser.add_argument(
+        "--yardstick",
+        help="speed: another 16-layer code to time in turn. It takes --steps and --n, and prints "
+        "train_seconds_per_sample for 4^4 and seconds_per_sample for 8^4 as JSON",
+    )
+    parser.add_argument("--preset", default="su3-4d", help="quality: what to train")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--lattice", help="quality: where to sample; by default as in training")
+    parser.add_argument("-n", type=int, default=1024, help="studies: the number of samples")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - {*SUITE, *STUDIES}:
+        parser.error(f"there is no section {unknown.pop()!r}")
+
+    # A cache would hide the time that compiling takes, here and in the commands that we start.
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    jax.config.update("jax_enable_compilation_cache", False)
+    options.precision = "single" if jax.default_backend() == "tpu" else "double"
+    jax.config.update("jax_enable_x64", options.precision == "double")
+    for name in options.sections or SUITE:
+        results = Results(options.out, name, options.quick)
+        for table in (SUITE | STUDIES)[name](options):
+            results.add(table)
+
+
+if __name__ == "__main__":
+    main()

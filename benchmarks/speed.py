@@ -1,0 +1,58 @@
+"""The command line's speed with 16 staple layers, on all devices and on one core."""
+
+import argparse
+import collections
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import psutil
+
+from benchmarks.results import Table
+from benchmarks.timing import command, python
+from lqflow import estimate
+
+BATCH = 4
+
+
+def _measure(
+    options: argparse.Namespace, sweeps: int, steps: int, n: int, cores: Sequence[int] = ()
+) -> dict[str, Any]:
+    settings = [f"flow.sweeps={sweeps}", f"train.steps={steps}", f"train.batch={BATCH}"]
+    small, large = ("4x4", "8x8") if options.quick else ("4^4", "8^4")
+    settings += [f"train.lattice={small}", *["target.group=u1"] * options.quick]
+    with tempfile.TemporaryDirectory() as folder:
+        training = command("train", "su3-4d", "--out", folder, settings=settings, cores=cores)
+        sample = "sample", folder, "--lattice", large, "--precision", options.precision
+        sampling = command(*sample, "-n", n, cores=cores)
+    return {
+        "training on 4⁴, samples/s": BATCH / training["seconds_per_step"],
+        "sampling on 8⁴, samples/s": 1 / sampling["seconds_per_sample"],
+        "sampling on 8⁴, peak GB": sampling["peak_gb"],
+        "compiling both, s": training["compile_seconds"] + sampling["compile_seconds"],
+    }
+
+
+def run(options: argparse.Namespace) -> Iterator[Table]:
+    figures = collections.defaultdict(list)
+    for _ in range(2 if options.quick else 3):
+        row = _measure(options, sweeps=1, steps=50, n=32)
+        training, sampling, _, compiling = row.values()
+        if options.yardstick:
+            other = python(options.yardstick, "--steps", 20, "--n", 12)
+            row["training / yardstick"] = training * other["train_seconds_per_sample"]
+            row["sampling / yardstick"] = sampling * other["seconds_per_sample"]
+        if jax.default_backend() == "cpu" and shutil.which("taskset"):
+            alone = _measure(options, 1, 20, 12, psutil.Process().cpu_affinity()[:1])
+            one_trains, one_samples, *_ = alone.values()
+            row["training / one core"] = training / one_trains
+            row["sampling / one core"] = sampling / one_samples
+        if not options.quick:
+            deep = _measure(options, sweeps=8, steps=1, n=2)
+            row["compiling 128 layers / 16"] = deep["compiling both, s"] / compiling
+        for name, value in row.items():
+            figures[name].append(value)
+    rows = [{"figure": name, "mean": estimate(values)} for name, values in figures.items()]
+    yield Table("16 staple layers from the command line", rows)

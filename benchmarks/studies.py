@@ -1,0 +1,131 @@
+"""Measurements that train models. Finished runs in the output folder are reused."""
+
+import argparse
+import dataclasses
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import lqflow
+from benchmarks.results import Table
+from benchmarks.timing import command, with_error
+from lqflow.runs.config import read_config
+from lqflow.runs.folder import RunFolder
+from lqflow.runs.schema import Config
+
+KEY = jax.random.key(0)
+
+
+def _train(options: argparse.Namespace, preset: str, settings: Sequence[str]) -> tuple[Path, dict]:
+    run = options.out / re.sub(r"[^\w.=-]", "_", "-".join([preset, *settings]))
+    found = command("train", preset, "--out", run, settings=settings)
+    steps = f"{found['resumed_from']} to {found['steps']}"
+    return run, {"run": run.name, "steps": steps, "training, s": found["wall_seconds"]}
+
+
+def _sample(options: argparse.Namespace, run: Path) -> dict[str, Any]:
+    lattice = ["--lattice", options.lattice] if options.lattice else []
+    arguments = *lattice, "-n", options.n, "--seed", 0, "--precision", options.precision
+    found = command("sample", run, *arguments)
+    names = "ess", "log_weight_variance", "log_z", "plaquette"
+    plain = {name: found[name] for name in ("lattice", "n", "seconds_per_sample", "peak_gb")}
+    return plain | {name: with_error(found, name) for name in names}
+
+
+def quality(options: argparse.Namespace) -> Iterator[Table]:
+    run, training = _train(options, options.preset, options.set)
+    yield Table("A preset, trained and then sampled", [training | _sample(options, run)])
+
+
+def annealing(options: argparse.Namespace) -> Iterator[Table]:
+    """A stochastic flow at a physical coupling, and plain protocols with as much wall time."""
+    settings = ["prior={beta=5.9, thermalisation=200}", "target.beta=6.0", "train.steps=200"]
+    settings += ["flow.stochastic={levels=4}", "flow.layers=[{scale=0.05, nonlinear=true}]"]
+    run, training = _train(options, "su3-4d-snf", [*settings, *options.set])
+    model, rows = lqflow.load(run), []
+
+    def measure(name: str, model: lqflow.Model, n: int) -> lqflow.Samples:
+        found = lqflow.sample(KEY, model, options.lattice, n, batch=2, precision="single")
+        figures = {
+            "ESS": found.ess,
+            "var(log w)": found.log_weight_variance,
+            "ln Z ratio": found.log_z,
+        }
+        rows.append({"protocol": name, "n": n, "seconds": n * found.seconds_per_sample, **figures})
+        return found
+
+    def without_layers(levels: int) -> lqflow.Model:
+        flow = dataclasses.replace(model.flow, layer=None, levels=levels)
+        return dataclasses.replace(model, flow=flow, params=())
+
+    ours = measure("4 levels, with layers", model, options.n).seconds_per_sample
+    plain = lqflow.sample(KEY, without_layers(4), options.lattice, 64, batch=2, precision="single")
+    ratio = ours / plain.seconds_per_sample
+    measure("4 levels, no layers", without_layers(4), round(options.n * ratio))
+    # The prior's own updates take a fixed part of each sample's time.
+    levels = round(ratio * (4 + model.prior.updates)) - model.prior.updates
+    measure(f"{levels} levels, no layers", without_layers(levels), options.n)
+    yield Table("Training the layers", [training | {"run": "β = 5.9 to 6.0"}])
+    yield Table("SU(3) from β = 5.9 to 6.0, at equal wall time", rows)
+
+
+def findings(options: argparse.Namespace) -> Iterator[Table]:
+    """The paper's two: control variates beat the total gradient, and a nearer prior helps."""
+    variants = {
+        "total gradient, Haar prior": ["train.estimator=total"],
+        "control variates, Haar prior": [],
+        "control variates, β = 0.5 prior": ["prior.beta=0.5"],
+    }
+    figure, window, rows = Figure((9, 3.4), layout="constrained"), 30, []
+    panels = figure.subplots(1, 2, sharey=True)
+    for preset, panel in zip(("spectral-4d", "residual-4d"), panels, strict=True):
+        for label, settings in variants.items():
+            run, training = _train(options, preset, [*settings, *options.set])
+            rows.append(training | _sample(options, run))
+            variances = RunFolder(run).history()["log_weight_variance"]
+            mean = np.convolve(variances, np.ones(window) / window, "valid")
+            panel.semilogy(np.arange(len(mean)) + window / 2, mean, label=label)
+        panel.set(title=preset, xlabel="step")
+    panels[0].set_ylabel(f"var(log w) on $4^4$, mean of {window} steps")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    figure.savefig(options.out / "findings.png", dpi=110)
+    yield Table("Three ways to train the paper's flows", rows)
+
+
+def _flops_per_sample(config: Config) -> float:
+    """XLA counts the body of a scan once, so count a step of the scanned layer on its own."""
+    stack = config.build_flow()
+    small = config.model_copy(update={"flow": config.flow.model_copy(update={"sweeps": 1})})
+    model = dataclasses.replace(small.model(KEY), flow=stack.layer, params=stack.layer.init(KEY))
+    trainer = dataclasses.replace(small.trainer(model), batch=1)
+    lowered = jax.jit(trainer.step).lower(KEY, jax.eval_shape(trainer.init, KEY))
+    return lowered.cost_analysis()["flops"] * stack.depth
+
+
+def paper_cost(options: argparse.Namespace) -> Iterator[Table]:
+    """The paper's architectures at full depth on 8^4: one real step, and one sample."""
+    for preset in "paper-residual", "paper-spectral":
+        with tempfile.TemporaryDirectory() as folder:
+            settings = [*options.set, "train.steps=1", "train.batch=1"]
+            step = command("train", preset, "--out", folder, "--devices", 1, settings=settings)
+            samples = command("sample", folder, "-n", 2, "--batch", 1, "--devices", 1)
+        config = read_config(preset, options.set)
+        flops, whole_run = _flops_per_sample(config), config.train.steps * config.train.batch
+        row = {
+            "step at batch 1, s": step["seconds_per_step"],
+            "FLOP": flops,
+            "peak GB": step["peak_gb"],
+            "compiling, s": step["compile_seconds"],
+            "one sample, s": samples["seconds_per_sample"],
+            "whole run, days": whole_run * step["seconds_per_step"] / 86400,
+            "whole run, FLOP": whole_run * flops,
+        }
+        yield Table(preset, [row])
