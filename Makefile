@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: quickstart install test test-slow lint
+.PHONY: quickstart install test test-slow test-quick lint docs benchmarks-quick
 
 quickstart: install
 	$(BIN)/lqflow train su3-4d --out runs/quickstart
@@ -15,6 +15,16 @@ test: $(VENV)/installed-test
 
 test-slow: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+
+test-quick: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow' tests/groups tests/lattice tests/io \
+		tests/stored tests/flows/test_staple.py tests/test_accelerators.py tests/test_hosts.py
+
+benchmarks-quick: $(VENV)/installed-benchmarks
+	$(BIN)/python -m benchmarks --quick --out runs/benchmarks-quick
+
+docs: $(VENV)/installed-docs
+	$(BIN)/python -W error::UserWarning -m pdoc lqflow --output-directory build/api
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

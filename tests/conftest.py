@@ -4,13 +4,12 @@ from importlib.metadata import version
 import jax
 import pytest
 
-# Compiling takes most of the time, and these flags make it three times quicker. They exist in the
-# oldest JAX only, so on newer ones, and in the code of the docs, the usual compiler is tested.
+# Compiling takes most of the time, and these flags make it three times quicker. The code of the
+# docs and the benchmarks run without them.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-        "--xla_cpu_parallel_codegen_split_count=1"
-    )
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 
 # The tests run in double precision on two devices. Subprocesses cover JAX's defaults.
 jax.config.update("jax_enable_x64", True)

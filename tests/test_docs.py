@@ -2,16 +2,20 @@
 
 import re
 import runpy
+import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
+import typer.main
 
 import lqflow
-from lqflow.runs.catalogue import presets
+from lqflow.cli.main import app
+from lqflow.runs.catalogue import presets, shipped_models
 from lqflow.runs.config import read_config
 from lqflow.runs.values import Section
 from tests import reference
-from tests.helpers import python
+from tests.helpers import assert_agrees, python
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,7 +40,7 @@ def test_the_quickstart_example_is_the_readmes_and_finds_log_z():
     assert abs(log_z - reference.STRONG_COUPLING[1.0][1] * 6 * 512) < 3.5 * error < 0.15
 
 
-@pytest.mark.parametrize("preset", sorted(presets().keys() - {"su3-4d"}))
+@pytest.mark.parametrize("preset", sorted(presets().keys() - shipped_models().keys()))
 @pytest.mark.slow
 def test_each_preset_has_an_example_that_runs(preset, tmp_path, monkeypatch, capsys):
     """The flow is swapped for a small one: the presets' own are traced in test_config.py."""
@@ -46,12 +50,51 @@ def test_each_preset_has_an_example_that_runs(preset, tmp_path, monkeypatch, cap
         "target={group='u1', beta=0.05}",
         f"train={{lattice='{lattice}', steps=2, batch=2}}",
         "optimizer.learning_rate=1e-4",
+        "prior={}",
     ]
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["example", *small])
     runpy.run_path(f"{ROOT}/examples/{preset.replace('-', '_')}.py")
     assert float(re.search(r"ESS +(\S+)", capsys.readouterr().out)[1]) > 0.8
     assert (tmp_path / "runs" / preset / "model.safetensors").exists()
+
+
+def test_the_pmap_example_finds_log_z(capsys):
+    runpy.run_path(f"{ROOT}/examples/own_pmap.py")
+    log_z = re.search(r"ln Z (\S+) ± (\S+)", capsys.readouterr().out).groups()
+    assert_agrees(lqflow.Estimate(*map(float, log_z)), reference.log_z_2d(1, 0.5, 16), 0.02)
+
+
+@pytest.mark.slow
+def test_the_freezing_example_finds_the_susceptibility_and_the_flow_does_not_freeze():
+    result = python(ROOT / "examples" / "topological_freezing.py", 5, 20_000)
+    assert result.returncode == 0, result.stderr
+    exact = float(re.search(r"susceptibility is (\S+)", result.stdout)[1])
+    _, heatbath, flow = np.array(
+        re.findall(r"χ = (\S+) ± (\S+) .* = (\S+) ±", result.stdout), float
+    )
+    assert_agrees(lqflow.Estimate(*flow[:2]), exact, exact / 20)
+    assert flow[2] < heatbath[2] / 5
+
+
+@pytest.mark.slow
+def test_the_shipped_shift_model_beats_plain_reweighting(tmp_path):
+    result = python(ROOT / "examples" / "su3_4d_shift.py", cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+    ours, plain = re.search(r"var\(log w\) +(\S+) ± \S+ +(\S+)", result.stdout).groups()
+    assert float(ours) < float(plain) / 5
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.sh")), ids=lambda p: p.name)
+def test_launch_scripts_parse_and_use_real_flags(script):
+    assert subprocess.run(["bash", "-n", script]).returncode == 0
+    commands = re.findall(r"lqflow (train|sample) (.*)", script.read_text().replace("\\\n", ""))
+    assert len(commands) == 2
+    known = typer.main.get_command(app).commands
+    for name, arguments in commands:
+        assert set(re.findall(r" (--?[a-z-]+)", arguments)) <= {
+            p.opts[0] for p in known[name].params
+        }
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,8 @@ class Couplings:
             loops = _loops(u.shape[-3], couplings.rectangle is not None)
             return -(couplings._weights(u, sites, loops) * loop_traces(u, sites, loops)).sum(0).real
 
-        return map_blocks(at_sites, (self, u), all_sites(u)).reshape(*batch_shape(u), -1)
+        shared = self, jnp.asarray(u)
+        return map_blocks(at_sites, shared, all_sites(u)).reshape(*batch_shape(u), -1)
 
     def staple_sums(self, u: Field, sites: Sites, directions: Sequence[int]) -> Gathered:
         """C for each direction at each site, such that S = -Re tr(U C†) + terms without U."""

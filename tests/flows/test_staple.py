@@ -20,6 +20,7 @@ from tests.reference import dagger
     [
         (Staple(LinkMask(4, (1,), phase=2)), (4, 4, 4, 8)),
         (Staple(LinkMask(3, (2, 0), 6, 1, shifts=(2, 3, 0)), smearing=2), (3, 4, 3)),
+        (Staple(LinkMask(3, (1,), phase=1), 2, nonlinear=True, scale=0.5), (4, 4, 4)),
     ],
 )
 def test_pruned_and_blocked_layer_equals_the_plain_one(layer, lattice):
