@@ -20,6 +20,7 @@ SUITE = {
 }
 STUDIES = {
     "quality": studies.quality,
+    "volumes": studies.volumes,
     "annealing": studies.annealing,
     "findings": studies.findings,
     "paper": studies.paper_cost,
@@ -31,7 +32,7 @@ def main() -> None:
     parser.add_argument(
         "sections",
         nargs="*",
-        help=f"by default {', '.join(SUITE)}; these train models, and must be named: "
+        help=f"by default {', '.join(SUITE)}; these take long, and must be named: "
         + ", ".join(STUDIES),
     )
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that all runs")

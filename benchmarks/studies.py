@@ -1,4 +1,4 @@
-"""Measurements that train models. Finished runs in the output folder are reused."""
+"""Measurements that train or sample for long. Finished runs in the output folder are reused."""
 
 import argparse
 import dataclasses
@@ -18,6 +18,7 @@ from benchmarks.timing import command, with_error
 from lqflow.runs.config import read_config
 from lqflow.runs.folder import RunFolder
 from lqflow.runs.schema import Config
+from lqflow.sampling.exact import exact_values
 
 KEY = jax.random.key(0)
 
@@ -41,6 +42,37 @@ def _sample(options: argparse.Namespace, run: Path) -> dict[str, Any]:
 def quality(options: argparse.Namespace) -> Iterator[Table]:
     run, training = _train(options, options.preset, options.set)
     yield Table("A preset, trained and then sampled", [training | _sample(options, run)])
+
+
+def volumes(options: argparse.Namespace) -> Iterator[Table]:
+    """The shipped su3-4d-best on lattices that it never saw, and the README's figure."""
+    rows = []
+    for extent, n in (4, 1024), (8, 1024), (12, 64), (16, 32):
+        arguments = "--lattice", f"{extent}^4", "-n", n, "--seed", 0, "--precision", "single"
+        table = "--save", options.out / f"best-{extent}", "--format", "none"
+        found = command("sample", "su3-4d-best", *arguments, *table)
+        figures = {
+            name: with_error(found, name) for name in ("ess", "log_weight_variance", "log_z")
+        }
+        series = round(exact_values(3, 1.0, (extent,) * 4).log_z, 3)
+        rows.append({"L": extent, "n": n, **figures, "series": str(series)})
+    yield Table("su3-4d-best: SU(3) at β = 1, single precision", rows)
+
+    figure = Figure((6.4, 3.4), layout="constrained")
+    axes, sizes = figure.subplots(), np.linspace(3, 17, 100)
+    ess, errors = ([100 * getattr(row["ess"], k) for row in rows] for k in ("value", "error"))
+    per_site = rows[0]["log_weight_variance"].value / 4**4
+    axes.errorbar([row["L"] for row in rows], ess, errors, fmt="o", label="su3-4d-best, 32 layers")
+    axes.plot(
+        sizes, 100 * np.exp(-per_site * sizes**4), "C0", alpha=0.4, label="predicted from $4^4$"
+    )
+    axes.plot(8, 75, "C1s", label="Abbott et al., spectral, 288 layers")
+    axes.plot(8, 9, "C1^", label="Abbott et al., residual, 128 layers")
+    axes.set(xlabel="L", ylabel="ESS, %", xticks=[4, 8, 12, 16], ylim=(0, 104))
+    axes.set_title("SU(3) on $L^4$ at β = 1, from the Haar measure", fontsize="medium")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, loc="lower right")
+    figure.savefig(options.out / "volumes.png", dpi=130)
 
 
 def annealing(options: argparse.Namespace) -> Iterator[Table]:

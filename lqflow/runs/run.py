@@ -9,12 +9,14 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from lqflow import hosts
 from lqflow.errors import FlowError, InputError
 from lqflow.io.checkpoints import restore_checkpoint, save_checkpoint, saved_steps
+from lqflow.io.description import describe
 from lqflow.io.files import write_atomically
 from lqflow.io.model_file import save
 from lqflow.runs.config import config_text, differences, parse_config, read_config
@@ -26,6 +28,7 @@ from lqflow.training.loop import Loop, Row, warn_if_skipped
 
 # These change how a run is carried out, and not what it computes.
 _FREE_KEYS = {"train.checkpoint_every", "train.microbatch"}
+_FREE_FIELDS = {"stout", "max_iterations", "dtype", "updates", "overrelaxation"}
 
 
 @dataclass(frozen=True)
@@ -73,10 +76,8 @@ def train_run(
         loop = Loop(train_key, trainer, functools.partial(restore_checkpoint, folder.checkpoints))
         first = loop.steps_taken
         compile_seconds = loop.compile() if first < settings.train.steps else 0.0
-        if hosts.is_leader() and not (
-            folder.config.exists() and read_config(folder.config) == settings
-        ):
-            write_atomically(folder.config, text.encode())
+        if hosts.is_leader():
+            _store_config(folder, settings)
         stepping, stopped_by = _train(loop, folder, settings, progress)
     skipped = int(loop.state.skipped)
     warn_if_skipped(skipped, loop.steps_taken)
@@ -132,10 +133,14 @@ def _train(
     return stepping, stopped_by
 
 
+def _store_config(folder: RunFolder, settings: Config) -> None:
+    if not folder.config.exists() or read_config(folder.config) != settings:
+        write_atomically(folder.config, config_text(settings).encode())
+
+
 def _started_from(model: Model, source: str) -> Model:
     trained = load_on_all_hosts(source)
-    ours, theirs = (jax.tree.map(jax.numpy.shape, each.params) for each in (model, trained))
-    if ours != theirs or getattr(model.flow, "masks", ()) != getattr(trained.flow, "masks", ()):
+    if _structure(describe(model.flow)) != _structure(describe(trained.flow)):
         raise InputError(
             f"train.init: {source} has other layers or masks than this config: copy its [flow]"
         )
@@ -143,17 +148,24 @@ def _started_from(model: Model, source: str) -> Model:
     return dataclasses.replace(model, params=params)
 
 
+def _structure(description: Any) -> Any:
+    """A flow's description, without the fields that leave the meaning of its parameters alone."""
+    if isinstance(description, list):
+        return list(map(_structure, description))
+    if not isinstance(description, dict):
+        return description
+    return {key: _structure(part) for key, part in description.items() if key not in _FREE_FIELDS}
+
+
 def _check_folder(folder: RunFolder, settings: Config) -> bool:
     """Refuse a folder whose contents this config would overwrite. True if it has a checkpoint."""
     if folder.config.exists():
         stored = read_config(folder.config)
-        free = _FREE_KEYS | (
-            {"train.steps"} if settings.train.steps > stored.train.steps else set()
-        )
+        longer = settings.train.steps > stored.train.steps
         changed = [
             f"{key} is {old}, not {new}"
             for key, (old, new) in differences(stored, settings).items()
-            if key not in free
+            if key not in _FREE_KEYS and not (key == "train.steps" and longer)
         ]
         if changed:
             raise InputError(

@@ -84,6 +84,7 @@ def test_help_imports_nothing_slow():
         ("heatbath --lattice 1000^4 --beta 1", "GB of memory"),
         ("train su3-4d --out {new} --set flow.phases=[0,1]", "never touch 50% of the links"),
         ("train su3-4d --out {new} --set train.init=su3-4d --set flow.sweeps=1", "other layers"),
+        ("train su3-4d --out {new} --set train.init=su3-4d --set flow.layers.0.scale=2", "other"),
         ("train su3-4d --out {new} --set prior.files=nowhere", "need prior.beta"),
         ("train su3-4d --out {new} --processes 2", "need a coordinator"),
         ("sample su3-4d --coordinator 127.0.0.1 --processes 2 --process-index 0", "host:port"),
