@@ -13,6 +13,7 @@ SUITE = {
     "kernels": kernels.run,
     "layers": layers.run,
     "growth": scaling.growth,
+    "exchange": scaling.exchange,
     "large": scaling.large,
     "precision": scaling.precision,
     "speed": speed.run,

@@ -15,6 +15,7 @@ from benchmarks.timing import Job, in_turn, python
 from lqflow import estimate
 from lqflow.devices import complex_dtype
 from lqflow.extents import format_lattice
+from lqflow.runs.config import read_config
 from lqflow.sampling.annealing import weigh
 
 KEY = jax.random.key(0)
@@ -65,6 +66,21 @@ def growth(options: argparse.Namespace) -> Iterator[Table]:
     ]
     title = f"The staple flow by volume and depth: SU(3), {options.precision} precision"
     yield Table(title, rows, plot="µs per link and sweep")
+
+
+def exchange(options: argparse.Namespace) -> Iterator[Table]:
+    """Counted, not timed: a step sums the gradients, and gathers two numbers of each sample."""
+    rows = []
+    for preset in "su3-4d", "su3-4d-best", "paper-residual", "paper-spectral":
+        config = read_config(preset)
+        shapes = jax.tree.leaves(jax.eval_shape(config.build_flow().init, KEY))
+        count, gradients = (
+            sum(leaf.size for leaf in shapes),
+            1 + (config.train.estimator == "control"),
+        )
+        size = 4 * gradients * count + 8 * config.train.batch
+        rows.append({"preset": preset, "parameters": count, "bytes in each step": size})
+    yield Table("What the devices exchange in training", rows)
 
 
 def large(options: argparse.Namespace) -> Iterator[Table]:

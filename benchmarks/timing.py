@@ -1,7 +1,6 @@
 """Time compiled functions and whole commands."""
 
 import json
-import os
 import subprocess
 import sys
 import time
@@ -14,6 +13,15 @@ import numpy as np
 from lqflow import Estimate
 
 _SECONDS_PER_TURN = 0.05
+
+# A process starts with its parent's peak memory, so a small one stands in between.
+_WITH_PEAK = """
+import json, resource, subprocess, sys
+status = subprocess.call(sys.argv[1:])
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(json.dumps({"peak_gb": peak * (1e-9 if sys.platform == "darwin" else 1024e-9)}))
+sys.exit(status)
+"""
 
 
 class Job:
@@ -53,17 +61,12 @@ def in_turn(jobs: Sequence[Job], rounds: int = 7) -> np.ndarray:
 
 def python(*arguments: object, cores: Sequence[int] = ()) -> dict[str, Any]:
     """The JSON that Python prints for these arguments, with the wall time and the peak memory."""
-    start, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
     pinned = ["taskset", "-c", ",".join(map(str, cores))] if cores else []
-    with subprocess.Popen([*pinned, *command], stdout=subprocess.PIPE, text=True) as process:
-        lines = process.stdout.readlines()
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
+    command = [sys.executable, "-c", _WITH_PEAK, *pinned, sys.executable, *map(str, arguments)]
+    start = time.perf_counter()
+    lines = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()
     figures = {key: value for line in lines for key, value in json.loads(line).items()}
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return figures | {"wall_seconds": time.perf_counter() - start, "peak_gb": peak / 1e9}
+    return figures | {"wall_seconds": time.perf_counter() - start}
 
 
 def command(

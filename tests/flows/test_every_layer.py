@@ -42,7 +42,7 @@ CASES = {
     "staple-su2-3d-smeared-twice": (Staple(LinkMask(3), smearing=2), 2, (4, 4, 4)),
     "staple-su2-3d-locations": (Staple(LOCATIONS), 2, (2, 4, 2)),
     "staple-su3-4d": (Staple(LinkMask(4, shifts=(2, 1, 2, 2))), 3, (2, 4, 2, 2)),
-    "staple-su3-2d-nonlinear": (Staple(LinkMask(2), 2, nonlinear=True, scale=0.5), 3, (4, 4)),
+    "staple-su3-2d-nonlinear": (Staple(LinkMask(2), nonlinear=True, scale=0.5), 3, (4, 4)),
     "staple-su4-2d": (Staple(CHECKERBOARD), 4, (2, 4)),
     "stack-su3-2d": (Stack(Staple(LinkMask(2))), 3, (4, 4)),
     "stack-u1-3d-unequal": (Stack(Staple(LinkMask(3, width=2), 0), 2), 1, (2, 2, 4)),
