@@ -24,7 +24,7 @@ benchmarks-quick: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks --quick --out runs/benchmarks-quick
 
 docs: $(VENV)/installed-docs
-	$(BIN)/python -W error::UserWarning -m pdoc lqflow --output-directory build/api
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

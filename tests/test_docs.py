@@ -122,6 +122,13 @@ def test_every_config_key_and_public_name_is_documented():
     assert [name for name in lqflow.__all__ if not re.search(rf"[`.]{name}\b", manual)] == []
 
 
+def test_the_api_reference_lists_each_public_name_once_and_each_has_a_docstring():
+    listed = re.findall(r"::: lqflow\.(\w+)", (ROOT / "docs/api/index.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(lqflow.__all__)
+    docstrings = {name: getattr(lqflow, name).__doc__ or f"{name}(" for name in listed}
+    assert [name for name, text in docstrings.items() if text.startswith(f"{name}(")] == []
+
+
 def test_links_between_pages_lead_somewhere():
     links = [
         (p, link)
