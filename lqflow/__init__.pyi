@@ -52,7 +52,6 @@ from .nets.blocks import AxialAttention as AxialAttention
 from .nets.blocks import Conv as Conv
 from .nets.blocks import SeparableConv as SeparableConv
 from .nets.network import Network as Network
-from .runs.apply import Reweighting as Reweighting
 from .runs.apply import apply_run as apply_run
 from .runs.ensembles import ensemble_run as ensemble_run
 from .runs.ensembles import sample_run as sample_run
@@ -78,6 +77,7 @@ from .sampling.metropolis import independence_metropolis as independence_metropo
 from .sampling.model import Model as Model
 from .sampling.priors import Haar as Haar
 from .sampling.priors import Prior as Prior
+from .sampling.reweighting import Reweighting as Reweighting
 from .sampling.sampler import Batch as Batch
 from .sampling.sampler import Sampler as Sampler
 from .sampling.sampler import SampleState as SampleState

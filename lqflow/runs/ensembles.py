@@ -10,7 +10,8 @@ import jax
 
 from lqflow import hosts
 from lqflow.devices import Precision
-from lqflow.runs.recording import Recording, file_format, identity, stored_job
+from lqflow.runs.recording import Recording, file_format, identity
+from lqflow.runs.sample_folder import SampleFolder
 from lqflow.sampling.analysis import Samples, analyse
 from lqflow.sampling.ensemble import means, without_flow
 from lqflow.sampling.measure import Observables, Progress, with_plaquette
@@ -66,7 +67,7 @@ def ensemble_run(
 def choose_seed(seed: int | None, folder: Path | None) -> int:
     """The given seed, or that of the job in the folder, or a fresh one that all processes share."""
     if seed is None and folder is not None:
-        seed = stored_job(folder).get("seed")
+        seed = SampleFolder(folder).job().get("seed")
     return hosts.from_leader(lambda: secrets.randbits(31)) if seed is None else int(seed)
 
 
@@ -83,7 +84,7 @@ def _recording(
 ) -> Recording:
     seed, wanted = choose_seed(seed, folder), with_plaquette(observables, n)
     # The default number of chains follows n, and must not when a job is extended.
-    batch = batch or stored_job(folder).get("chains")
+    batch = batch or SampleFolder(folder).job().get("chains")
     key = jax.random.key(seed)
     stream = Stream(key, model, lattice, n, batch=batch, observables=wanted, precision=precision)
     suffix, chains = file_format(format, stream), stream.chains or 1
@@ -97,4 +98,4 @@ def _recording(
     # A kernel's own model is not among the parts that can be described.
     if inner := getattr(getattr(model.prior, "kernel", None), "model", None):
         settings["kernel"] = identity(inner)
-    return Recording(stream, folder, suffix, file_name, settings, notes={})
+    return Recording(stream, SampleFolder(folder), suffix, file_name, settings, notes={})

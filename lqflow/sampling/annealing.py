@@ -13,7 +13,7 @@ from lqflow.errors import InputError
 from lqflow.extents import Lattice
 from lqflow.flows.layer import Identity, Params
 from lqflow.groups.group import Group
-from lqflow.lattice.actions import Couplings
+from lqflow.lattice.couplings import Couplings
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.sampling.heatbath import sweeps

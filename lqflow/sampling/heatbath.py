@@ -10,7 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
-from lqflow.lattice.actions import Couplings, GaugeAction
+from lqflow.lattice.actions import GaugeAction
+from lqflow.lattice.couplings import Couplings
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.geometry import Field, PerField, lattice_of, unit_field
 from lqflow.lattice.masks import LinkMask, check_periods, common_periods

@@ -1,5 +1,7 @@
 """Hybrid Monte Carlo, for any action and through a flow."""
 
+import abc
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -41,23 +43,53 @@ def trajectory(
     return move_links(size * _LAMBDA * momenta, u), momenta
 
 
-def _propose(
-    key: PRNGKeyArray, potential: FieldFunction, u: Field, steps: int, length: float
-) -> tuple[Field, Scalar]:
-    """The end of a trajectory from fresh momenta, and the kinetic energy that it lost."""
-    before = project_to_algebra(math.sqrt(2) * jax.random.normal(key, u.shape, u.dtype))
-    u, after = trajectory(lambda u: field_gradient(potential, u), u, before, steps, length)
-    lost = ((before - after) * (before + after).conj()).real.sum() / 2
-    return from_planar(orthonormalise(to_planar(u))), lost
+class _Hybrid(Kernel):
+    """The trajectory and the decision, for any variables that the trajectory runs in."""
 
+    steps: int
+    length: float
 
-def _check(steps: int, length: float) -> None:
-    if steps < 1 or not 0 < length < math.inf:
-        raise InputError(f"HMC needs steps ≥ 1 and a positive length, not {steps} and {length}")
+    def __post_init__(self) -> None:
+        if self.steps < 1 or not 0 < self.length < math.inf:
+            raise InputError(
+                f"HMC needs steps ≥ 1 and a positive length, not {self.steps} and {self.length}"
+            )
+
+    @abc.abstractmethod
+    def _variables(self, state: KernelState) -> tuple[Field, Scalar]:
+        """The variables of a state, and the log-determinant of the map from them to its field."""
+
+    @abc.abstractmethod
+    def _at(self, variables: Field) -> tuple[KernelState, Scalar]:
+        """The state at these variables, and the Lipschitz constant of that map."""
+
+    def _potential(self, variables: Field) -> Scalar:
+        state, _ = self._at(variables)
+        return self.action(state.u) - self._variables(state)[1]
+
+    def step(self, key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, KernelInfo]:
+        return self._step(key, state, jnp.bool(False))
+
+    def _step(
+        self, key: PRNGKeyArray, state: KernelState, eager: Array
+    ) -> tuple[KernelState, KernelInfo]:
+        (momentum_key, accept_key), (v, log_det) = jax.random.split(key), self._variables(state)
+        before = project_to_algebra(
+            math.sqrt(2) * jax.random.normal(momentum_key, v.shape, v.dtype)
+        )
+        force = functools.partial(field_gradient, self._potential)
+        v, after = trajectory(force, v, before, self.steps, self.length)
+        new, lipschitz = self._at(from_planar(orthonormalise(to_planar(v))))
+        log_ratio = ((before - after) * (before + after).conj()).real.sum() / 2
+        log_ratio += action_difference(self.action, state.u, self.action, new.u)
+        log_ratio += self._variables(new)[1] - log_det
+        new = new._replace(log_weight=state.log_weight)
+        state, accepted = metropolis(accept_key, state, new, log_ratio, eager)
+        return state, KernelInfo(accepted, log_ratio, lipschitz)
 
 
 @dataclass(frozen=True)
-class HMC(Kernel):
+class HMC(_Hybrid):
     """Hybrid Monte Carlo for `Wilson(beta)` or any differentiable action.
 
     A trajectory of `length` takes `steps` steps of Omelyan's second-order integrator, with
@@ -69,25 +101,20 @@ class HMC(Kernel):
     length: float = 1.0
 
     def __post_init__(self) -> None:
-        _check(self.steps, self.length)
+        super().__post_init__()
         if not callable(self.action):
             raise InputError(f"an action is a function such as Wilson(1.0), not {self.action!r}")
 
-    def step(self, key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, KernelInfo]:
-        return self._step(key, state, jnp.bool(False))
+    def _variables(self, state: KernelState) -> tuple[Field, Scalar]:
+        return state.u, jnp.zeros_like(state.log_weight)
 
-    def _step(
-        self, key: PRNGKeyArray, state: KernelState, eager: Array
-    ) -> tuple[KernelState, KernelInfo]:
-        momentum_key, accept_key = jax.random.split(key)
-        u, lost = _propose(momentum_key, self.action, state.u, self.steps, self.length)
-        log_ratio = lost + action_difference(self.action, state.u, self.action, u)
-        state, accepted = metropolis(accept_key, state, state._replace(u=u), log_ratio, eager)
-        return state, KernelInfo(accepted, log_ratio, jnp.zeros_like(log_ratio))
+    def _at(self, variables: Field) -> tuple[KernelState, Scalar]:
+        state = self.init(variables)
+        return state, jnp.zeros_like(state.log_weight)
 
 
 @dataclass(frozen=True, eq=False)
-class FlowHMC(Kernel):
+class FlowHMC(_Hybrid):
     """HMC for the action of `model`, with its flow as a change of variables.
 
     The trajectory runs in V = flow⁻¹(U), where the action is S(flow(V)) - log_det. The better the
@@ -99,7 +126,7 @@ class FlowHMC(Kernel):
     length: float = 1.0
 
     def __post_init__(self) -> None:
-        _check(self.steps, self.length)
+        super().__post_init__()
         object.__setattr__(self, "action", self.model.action)
 
     def check_lattice(self, lattice: Lattice) -> None:
@@ -115,25 +142,9 @@ class FlowHMC(Kernel):
     ) -> KernelState:
         return self._at(self.model._draw_one(key, fitting_lattice(self.model, lattice), dtype))[0]
 
-    def _at(self, inner: Field) -> tuple[KernelState, Scalar]:
-        u, log_det, lipschitz = self.model._layer.watch(self.model.params, inner)
-        return KernelState(u, jnp.zeros_like(log_det), (inner, log_det)), lipschitz
+    def _variables(self, state: KernelState) -> tuple[Field, Scalar]:
+        return state.memory
 
-    def _potential(self, inner: Field) -> Scalar:
-        state, _ = self._at(inner)
-        return self.action(state.u) - state.memory[1]
-
-    def step(self, key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, KernelInfo]:
-        return self._step(key, state, jnp.bool(False))
-
-    def _step(
-        self, key: PRNGKeyArray, state: KernelState, eager: Array
-    ) -> tuple[KernelState, KernelInfo]:
-        momentum_key, accept_key = jax.random.split(key)
-        inner, log_det = state.memory
-        inner, lost = _propose(momentum_key, self._potential, inner, self.steps, self.length)
-        new, lipschitz = self._at(inner)
-        log_ratio = lost + action_difference(self.action, state.u, self.action, new.u)
-        log_ratio += new.memory[1] - log_det
-        state, accepted = metropolis(accept_key, state, new, log_ratio, eager)
-        return state, KernelInfo(accepted, log_ratio, lipschitz)
+    def _at(self, variables: Field) -> tuple[KernelState, Scalar]:
+        u, log_det, lipschitz = self.model._layer.watch(self.model.params, variables)
+        return KernelState(u, jnp.zeros_like(log_det), (variables, log_det)), lipschitz

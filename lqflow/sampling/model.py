@@ -13,7 +13,8 @@ from lqflow.errors import InputError
 from lqflow.extents import Lattice, parse_lattice
 from lqflow.flows.chain import check_layer
 from lqflow.flows.layer import Flowed, Layer, Params
-from lqflow.lattice.actions import Couplings, action_difference, couplings_of
+from lqflow.lattice.actions import action_difference, couplings_of
+from lqflow.lattice.couplings import Couplings
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.sampling.heatbath import check_sweeps

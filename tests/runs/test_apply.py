@@ -1,6 +1,7 @@
 import shutil
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -62,6 +63,17 @@ def test_a_job_takes_in_new_files_and_refuses_other_ones(model, ensemble, tmp_pa
         lqflow.apply_run(model, files[1:], tmp_path)
     with pytest.raises(lqflow.InputError, match="twice"):
         lqflow.apply_run(model, [files[0], files[0]], tmp_path)
+
+
+def test_a_job_goes_on_once_a_damaged_file_is_taken_out(model, ensemble, tmp_path):
+    files = [Path(shutil.copy(path, tmp_path)) for path in gauge_files(ensemble)[:7]]
+    files[4].write_bytes(files[4].read_bytes()[:-1])
+    with pytest.raises(lqflow.InputError, match=f"{files[4].name}.*truncated"):
+        lqflow.apply_run(model, tmp_path, tmp_path / "out")
+    files[4].unlink()
+    seen = []
+    assert lqflow.apply_run(model, tmp_path, tmp_path / "out", progress=seen.append).n == 6
+    assert seen == [6]
 
 
 def test_files_from_another_coupling_draw_a_warning(model, ensemble, tmp_path):
