@@ -100,9 +100,9 @@ def compile_sharded(
     sharded = jax.shard_map(
         function, mesh=_mesh(), in_specs=in_specs, out_specs=out_specs, check_vma=False
     )
-    # When the cores are the devices, splitting each operation over them as well only adds waiting.
-    one_thread_each = jax.default_backend() == "cpu" and jax.local_device_count() > 1
-    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_thread_each else None
+    # Splitting each operation over the cores gains little, and could change the rounding.
+    on_cpu = jax.default_backend() == "cpu"
+    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else None
     compiled = jax.jit(sharded, compiler_options=options).lower(*arguments).compile()
     if (memory := compiled.memory_analysis()) is not None:
         each = memory.temp_size_in_bytes + memory.argument_size_in_bytes

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lqflow.groups.planar import Planar
 from lqflow.lattice.blocks import map_blocks
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
 from lqflow.lattice.paths import Line, line_products, loop_traces, plaquette_paths, staple_lines
@@ -51,8 +52,11 @@ class Couplings:
 
         def at_sites(shared: tuple[Couplings, Field], sites: Sites) -> Float[Array, " sites"]:
             couplings, u = shared
-            loops = _loops(u.shape[-3], couplings.rectangle is not None)
-            return -(couplings._weights(u, sites, loops) * loop_traces(u, sites, loops)).sum(0).real
+            terms = [
+                factor * couplings._sum(loop_traces(u, sites, loops), u, sites, loops).real
+                for factor, loops in couplings._terms(u, _loops(u.shape[-3]))
+            ]
+            return -sum(terms[1:], terms[0])
 
         shared = self, jnp.asarray(u)
         return map_blocks(at_sites, shared, all_sites(u)).reshape(*batch_shape(u), -1)
@@ -61,45 +65,62 @@ class Couplings:
         """C for each direction at each site, such that S = -Re tr(U C†) + terms without U."""
 
         def at_sites(shared: tuple[Couplings, Field], sites: Sites) -> Gathered:
-            couplings, u = shared
-            sums = []
-            for mu in directions:
-                lines = _staples(u.shape[-3], mu, couplings.rectangle is not None)
-                loops = [line._replace(path=(*line.path, -mu - 1)) for line in lines]
-                weights = couplings._weights(u, sites, loops)
-                sums.append((line_products(u, sites, lines) * weights).sum(2))
-            return jnp.stack(sums, 2)
+            return jnp.stack([shared[0]._staple_sum(shared[1], sites, mu) for mu in directions], 2)
 
         return map_blocks(at_sites, (self, u), sites)
 
-    def _weights(self, u: Field, sites: Sites, loops: list[Line]) -> Float[Array, "loops #sites"]:
-        lattice, real = lattice_of(u), u.real.dtype
-        factors = [self.plaquette if len(loop.path) == 4 else self.rectangle for loop in loops]
-        weights = jnp.array(factors, real)[:, None] / u.shape[-1]
+    def _staple_sum(self, u: Field, sites: Sites, mu: int) -> Planar:
+        real = imaginary = jnp.zeros((), u.real.dtype)
+        for factor, lines in self._terms(u, _staples(u.shape[-3], mu)):
+            loops = [line._replace(path=(*line.path, -mu - 1)) for line in lines]
+            total = self._sum(line_products(u, sites, lines), u, sites, loops)
+            # Scaled last and part by part, the rounding is the same whether or not XLA knows the
+            # factor. That depends on the number of devices, and a heatbath would amplify it.
+            real, imaginary = real + factor * total.real, imaginary + factor * total.imag
+        return jax.lax.complex(real, imaginary)
+
+    def _terms(self, u: Field, lines: list[list[Line]]) -> list[tuple[Array, list[Line]]]:
+        """The lines of the plaquettes, and of any rectangles, each with their factor."""
+        pairs = zip((self.plaquette, self.rectangle), lines, strict=True)
+        return [
+            (jnp.asarray(c / u.shape[-1], u.real.dtype), each) for c, each in pairs if c is not None
+        ]
+
+    def _sum(self, values: Array, u: Field, sites: Sites, loops: list[Line]) -> Array:
+        """The sum over loops, which are the last axis but one, with their boundary weights."""
         if self.closure is None:
-            return weights
+            return values.sum(-2)
+        lattice, real = lattice_of(u), u.real.dtype
         steps = [np.sign(loop.path) * (np.abs(loop.path) == len(lattice)) for loop in loops]
         first, last = np.array([(t.min(), t.max()) for t in map(np.cumsum, steps)]).T[..., None]
         t, end, closure = sites[-1], lattice[-1] - 1, jnp.asarray(self.closure, real)
         # An open boundary cuts the loops that cross it, and halves those that lie in it.
-        weights = jnp.where((t + first < 0) | (t + last > end), closure * weights, weights)
         inside = (first == last) & ((t == 0) | (t == end))
-        return jnp.where(inside, (1 + closure) / 2 * weights, weights)
+        crossing = (t + first < 0) | (t + last > end)
+        return (values * jnp.where(crossing, closure, jnp.where(inside, (1 + closure) / 2, 1))).sum(
+            -2
+        )
 
 
-def _loops(dims: int, rectangles: bool) -> list[Line]:
-    paths = plaquette_paths(dims)
-    if rectangles:
-        paths += [(m, m, n, -m, -m, -n) for m, n in itertools.permutations(range(1, dims + 1), 2)]
-    return [Line((0,) * dims, path) for path in paths]
+def _loops(dims: int) -> list[list[Line]]:
+    rectangles = [(m, m, n, -m, -m, -n) for m, n in itertools.permutations(range(1, dims + 1), 2)]
+    return [
+        [Line((0,) * dims, path) for path in paths] for paths in (plaquette_paths(dims), rectangles)
+    ]
 
 
-def _staples(dims: int, direction: int, rectangles: bool) -> list[Line]:
-    lines = staple_lines(Link((0,) * dims, direction))
-    for origin, (side, m, _) in lines[:] if rectangles else ():
-        paths = (side, side, m, -side, -side), (side, m, m, -side, -m), (-m, side, m, m, -side)
-        lines += [Line(origin, path) for path in paths]
-    return lines
+def _staples(dims: int, direction: int) -> list[list[Line]]:
+    short = staple_lines(Link((0,) * dims, direction))
+    long = [
+        Line(origin, path)
+        for origin, (side, m, _) in short
+        for path in (
+            (side, side, m, -side, -side),
+            (side, m, m, -side, -m),
+            (-m, side, m, m, -side),
+        )
+    ]
+    return [short, long]
 
 
 @jax.custom_jvp
