@@ -50,6 +50,10 @@ def connect_hosts(
         )
     except ValueError as error:
         raise InputError(f"no cluster was found: {error}") from None
+    if jax.default_backend() == "cpu":
+        # Only the first CPU process would find its programs in the cache, and in JAX 0.12 a loaded
+        # program never meets a compiled one in a collective.
+        jax.config.update("jax_enable_compilation_cache", False)
     # The first collective must be reached by all within seconds, which later ones need not.
     largest(0)
 

@@ -66,7 +66,7 @@ def start_python(*arguments, **options):
     return subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=env, **options)
 
 
-def finish(process, timeout=600):
+def finish(process, timeout=400):
     try:
         output = process.communicate(timeout=timeout)
     finally:

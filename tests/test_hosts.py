@@ -126,6 +126,7 @@ finally:
 def test_clusters_are_detected_only_when_asked(monkeypatch):
     calls = []
     monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: calls.append(options))
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
     lqflow.connect_hosts("127.0.0.1:1234", 2, 1)
     lqflow.connect_hosts(detect=True)
     assert [call["cluster_detection_method"] for call in calls] == ["deactivate", None]
