@@ -20,6 +20,8 @@ from tests.helpers import (
 
 TRAIN = ["train", "su3-4d", *settings("train.precision=double", "train.steps=60"), "--json"]
 
+SLOWLY = "--set", "train.checkpoint_every=1"  # which leaves time to send a signal
+
 
 @pytest.fixture
 def start_pair(tmp_path):
@@ -67,7 +69,7 @@ def assert_same_run(folder, alone):
 
 def test_two_processes_stop_together_resume_and_sample_as_one_does(start_pair, alone, tmp_path):
     run = tmp_path / "host0" / "run"
-    pair = start_pair(*TRAIN, "--out", "run")
+    pair = start_pair(*TRAIN, "--out", "run", *SLOWLY)
     wait_for(lambda: lines_in(run / "metrics.jsonl") >= 7, pair[0])
     pair[1].send_signal(signal.SIGTERM)
     stopped = results(pair, 128 + signal.SIGTERM)["steps"]
@@ -86,7 +88,7 @@ def test_two_processes_stop_together_resume_and_sample_as_one_does(start_pair, a
 @pytest.mark.parametrize("victim", [1, pytest.param(0, marks=pytest.mark.slow)])
 def test_when_one_dies_the_other_fails_and_the_job_resumes(victim, start_pair, alone, tmp_path):
     run = tmp_path / "host0" / "run"
-    pair = start_pair(*TRAIN, "--out", "run")
+    pair = start_pair(*TRAIN, "--out", "run", *SLOWLY)
     wait_for(lambda: lines_in(run / "metrics.jsonl") >= 12, pair[0])
     pair[victim].kill()
     survivor = finish(pair[1 - victim], timeout=150)

@@ -27,6 +27,11 @@ class GaugeAction:
             if not math.isfinite(value):
                 raise InputError(f"{name} must be finite, not {value}")
 
+    def __str__(self) -> str:
+        known = [name.title() for name, kind in ACTIONS.items() if kind.c1 == self.c1]
+        name = f"the {known[0]} action" if known else f"the action with c₁ = {self.c1:g}"
+        return f"{name} at β = {self.beta:g}" + self.open_time * ", open in time"
+
     @property
     def _couplings(self) -> Couplings:
         beta, c1 = float(self.beta), float(self.c1)

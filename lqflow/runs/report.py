@@ -29,7 +29,7 @@ from lqflow.sampling.statistics import Estimate
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white;
        max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-img { width: 100% } h2 { margin-top: 2rem }
+img { width: 100%; margin-top: 1rem } h2 { margin-top: 2rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 th, td { text-align: left; padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #ddd }
 pre, .warning { background: #f4f4f4; padding: .6rem 1rem } pre, .wide { overflow-x: auto }

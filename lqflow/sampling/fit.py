@@ -57,7 +57,7 @@ def misfit(prior: StoredPrior, lattice: Lattice, plaquettes: Series) -> tuple[st
     if abs(found.value - settled.mean()) < _SIGMAS * error:
         return ()
     return (
-        f"the files' plaquette {found} does not fit the model's prior {prior._action}, whose "
+        f"the files' plaquette {found} does not fit the model's prior, {prior._action}, whose "
         f"heatbath takes it to {settled.mean():.5f}. The weights are wrong unless the files were "
         "made with that action",
     )

@@ -27,23 +27,40 @@ def test_compiled_programs_are_cached(uninterrupted):
     assert list(Path(os.environ["XDG_CACHE_HOME"], "lqflow").glob("jit_step*"))
 
 
+SIGNAL_ITSELF = """
+import os, sys
+from lqflow.cli.main import main
+
+number, event, text, count = sys.argv[1:5]
+seen = []
+
+def hook(name, arguments):
+    if name == event and text in str(arguments[0]):
+        seen.append(name)
+        if len(seen) == int(count):
+            os.kill(os.getpid(), int(number))
+
+sys.addaudithook(hook)
+main(sys.argv[5:])
+"""
+
+
 def test_a_run_survives_signals_at_any_moment_bit_for_bit(uninterrupted, tmp_path):
     checkpoints = tmp_path / "checkpoints"
     moments = [
-        (signal.SIGKILL, lambda: (tmp_path / "config.toml").exists()),
-        (signal.SIGKILL, lambda: list(checkpoints.glob("10.*/*"))),  # while Orbax writes it
-        (signal.SIGKILL, lambda: (checkpoints / "15").exists()),  # before the model follows
-        (signal.SIGINT, lambda: lines_in(tmp_path / "metrics.jsonl") > 20),
+        (signal.SIGKILL, "open", "metrics.jsonl", 3),  # before the first checkpoint
+        (signal.SIGKILL, "os.rename", "/10.", 1),  # Orbax has not finished the second
+        (signal.SIGKILL, "os.rename", ".model.safetensors", 2),  # the model lags the third
+        (signal.SIGINT, "open", "metrics.jsonl", 4),
     ]
-    for number, reached in moments:
-        process = start_python("-m", "lqflow", *TRAIN, tmp_path)
-        wait_for(reached, process)
-        process.send_signal(number)
-        assert finish(process).returncode == (-number if number == signal.SIGKILL else 128 + number)
+    for number, *moment in moments:
+        result = python("-c", SIGNAL_ITSELF, int(number), *moment, *TRAIN, tmp_path)
+        assert result.returncode == (-number if number == signal.SIGKILL else 128 + number)
     assert (checkpoints / str(lines_in(tmp_path / "metrics.jsonl"))).is_dir()
     assert python("-m", "lqflow", *TRAIN, tmp_path).returncode == 0
     assert results(tmp_path) == results(uninterrupted)
     assert sorted(path.name for path in checkpoints.iterdir()) == ["35", "40"]
+    assert not list(tmp_path.glob(".*.tmp"))
 
 
 FULL_DISK = """
