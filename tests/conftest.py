@@ -4,16 +4,25 @@ from importlib.metadata import version
 import jax
 import pytest
 
-# Compiling takes most of the time, and these flags make it three times quicker. The code of the
-# docs and the benchmarks run without them.
-FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+# Compiling takes most of the time, and it is three times quicker with these flags and without
+# optimisation. The code of the docs and the benchmarks run with the usual compiler.
+FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(FLAGS)
+jax.config.update("jax_disable_most_optimizations", True)
 
 # The tests run in double precision on two devices. Subprocesses cover JAX's defaults.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture
+def optimised():
+    """For a test that runs for longer than it compiles."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True, scope="session")

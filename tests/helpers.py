@@ -60,8 +60,10 @@ def small_model(group="u1", beta=1.0, spread=0.2, **options):
 
 
 def start_python(*arguments, **options):
-    """Start Python in a process of its own, with JAX's default settings."""
+    """Start Python in a process of its own, with JAX's default precision and devices."""
     env = {name: value for name, value in os.environ.items() if "JAX" not in name}
+    if "XLA_FLAGS" in env:
+        env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     command, pipe = [sys.executable, *map(str, arguments)], subprocess.PIPE
     return subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=env, **options)
 

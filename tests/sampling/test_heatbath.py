@@ -69,6 +69,7 @@ def test_open_boundaries_free_each_plaquette_in_two_dimensions():
     ("name", "beta"),
     [("u1", 0.1), ("u1", 5.0), ("su2", -2.2), slow("su2", 12.0), ("su3", 6.0), slow("su4", 8.0)],
 )
+@pytest.mark.usefixtures("optimised")
 def test_plaquette_is_exact_in_two_dimensions(name, beta):
     prior = Heatbath(name, beta, updates=1, thermalisation=50)
     found = lqflow.sample_prior(KEY, prior, "4x6", 4000, batch=16)["plaquette"]
@@ -76,6 +77,7 @@ def test_plaquette_is_exact_in_two_dimensions(name, beta):
 
 
 @pytest.mark.parametrize("beta", [slow(0.5), 1.0])
+@pytest.mark.usefixtures("optimised")
 def test_plaquette_equals_the_strong_coupling_series(beta):
     prior = Heatbath("su3", beta, updates=1, overrelaxation=0, thermalisation=10)
     found = lqflow.sample_prior(KEY, prior, "4^4", 800, precision="single")["plaquette"]
@@ -83,6 +85,7 @@ def test_plaquette_equals_the_strong_coupling_series(beta):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_plaquette_at_beta_6_is_that_of_a_large_volume():
     prior = Heatbath("su3", 6.0, updates=1, thermalisation=60)
     found = lqflow.sample_prior(KEY, prior, "8^4", 80, batch=2, precision="single")["plaquette"]

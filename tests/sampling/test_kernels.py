@@ -71,6 +71,7 @@ def test_trajectories_are_reversible_and_of_second_order(through_a_flow):
     assert run(u, momenta, 0.02)[2] / run(u, momenta, 0.01)[2] == pytest.approx(8, rel=0.15)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_hmc_leaves_a_cold_start_and_gives_the_exact_su3_plaquette():
     chains = lqflow.MarkovChains("su3", lqflow.HMC(lqflow.Wilson(6.0), steps=3), thermalisation=20)
     found = lqflow.sample_prior(KEY, chains, "4x6", 3000)
@@ -80,6 +81,7 @@ def test_hmc_leaves_a_cold_start_and_gives_the_exact_su3_plaquette():
 
 
 @pytest.mark.parametrize(("group", "lattice"), [("u1", "4x4"), slow("su2", "4x4x4")])
+@pytest.mark.usefixtures("optimised")
 def test_heatbath_and_hmc_agree_on_an_improved_action_with_open_boundaries(group, lattice):
     action = lqflow.Iwasaki(1.0, open_time=True)
     heatbath = lqflow.Heatbath(group, 1.0, thermalisation=30, c1=action.c1, open_time=True)

@@ -8,7 +8,7 @@ import pytest
 
 import lqflow
 from tests import reference
-from tests.helpers import KEY, assert_agrees, assert_close, random_params, small_model
+from tests.helpers import KEY, assert_agrees, assert_close, random_params, slow, small_model
 
 
 @pytest.mark.parametrize(
@@ -37,12 +37,14 @@ def test_log_z_and_plaquette_equal_the_exact_values_in_two_dimensions(name, beta
     assert not samples.log_z_is_ratio
 
 
-def test_shipped_model_gives_the_strong_coupling_series_on_a_lattice_it_never_saw():
-    samples = lqflow.sample(KEY, lqflow.load("su3-4d"), "4x4x4x8", 200)
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize(("name", "ess"), [("su3-4d", 0.97), slow("su3-4d-best", 0.997)])
+def test_shipped_model_gives_the_strong_coupling_series_on_a_lattice_it_never_saw(name, ess):
+    samples = lqflow.sample(KEY, lqflow.load(name), "4x4x4x8", 200)
     plaquette, log_z = reference.STRONG_COUPLING[1.0]
     assert_agrees(samples.log_z, log_z * 6 * 512, 0.02)
     assert_agrees(samples.reweighted["plaquette"], plaquette, 4e-4)
-    assert samples.ess.value > 0.95
+    assert samples.ess.value > ess
     assert samples.acceptance > 0.85
 
 
