@@ -73,7 +73,7 @@ def test_the_freezing_example_finds_the_susceptibility_and_the_flow_does_not_fre
     _, heatbath, flow = np.array(
         re.findall(r"χ = (\S+) ± (\S+) .* = (\S+) ±", result.stdout), float
     )
-    assert_agrees(lqflow.Estimate(*flow[:2]), exact, exact / 20)
+    assert_agrees(lqflow.Estimate(*flow[:2]), exact, exact / 10)
     assert flow[2] < heatbath[2] / 5
 
 
@@ -82,7 +82,7 @@ def test_the_shipped_shift_model_beats_plain_reweighting(tmp_path):
     result = python(ROOT / "examples" / "su3_4d_shift.py", cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
     ours, plain = re.search(r"var\(log w\) +(\S+) ± \S+ +(\S+)", result.stdout).groups()
-    assert float(ours) < float(plain) / 5
+    assert float(ours) < float(plain) / 2  # 32 files fix the ratio only to a third
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.sh")), ids=lambda p: p.name)

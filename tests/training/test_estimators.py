@@ -27,7 +27,7 @@ def test_path_gradient_and_score_equal_their_definitions_through_the_inverse():
 
     gradient, u, by_log_q = by_definition(model.params)
     found = jax.jit(lambda p: path_gradient(model, p, start, shares))(model.params)
-    assert_trees_close(found.gradient, gradient)
+    assert_trees_close(found.extra, gradient)
     _, score = jax.jit(flow.push_score)(model.params, start, np.zeros_like(start))
     expected = reference.to_algebra(np.conj(by_log_q) @ reference.dagger(np.asarray(u)))
     assert_close(score * shares.reshape(3, 1, 1, 1, 1, 1), expected)
@@ -61,7 +61,7 @@ def test_path_and_total_gradients_agree_in_expectation(group, flow, spread):
     def both(key):
         start = prior.group.haar(key, (200, 2, 2, 2))
         gradients = (f(model, model.params, start, jnp.full(200, 1 / 200)) for f in estimators)
-        return [ravel_pytree(each.gradient)[0] for each in gradients]
+        return [ravel_pytree(each.extra)[0] for each in gradients]
 
     estimators = total_gradient, path_gradient
     total, path = np.array([both(jax.random.key(k)) for k in range(50)]).swapaxes(0, 1)
