@@ -97,12 +97,16 @@ def annealing(options: argparse.Namespace) -> Iterator[Table]:
         return dataclasses.replace(model, flow=flow, params=())
 
     ours = measure("4 levels, with layers", model, options.n).seconds_per_sample
-    plain = lqflow.sample(KEY, without_layers(4), options.lattice, 64, batch=2, precision="single")
+    plain = lqflow.sample(
+        KEY, without_layers(4), options.lattice, options.n, batch=2, precision="single"
+    )
     ratio = ours / plain.seconds_per_sample
     measure("4 levels, no layers", without_layers(4), round(options.n * ratio))
     # The prior's own updates take a fixed part of each sample's time.
     levels = round(ratio * (4 + model.prior.updates)) - model.prior.updates
     measure(f"{levels} levels, no layers", without_layers(levels), options.n)
+    for row in rows:  # the times are never quite equal
+        row["error in 30 s"] = row["ln Z ratio"].error * (row["seconds"] / 30) ** 0.5
     yield Table("Training the layers", [training | {"run": "β = 5.9 to 6.0"}])
     yield Table("SU(3) from β = 5.9 to 6.0, at equal wall time", rows)
 

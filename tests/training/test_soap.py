@@ -10,33 +10,32 @@ from tests.helpers import assert_trees_close
 START = {"a": jnp.zeros((4, 2, 2)), "b": jnp.zeros((4,)), "none": jnp.zeros((4, 0))}
 
 
-def minimise(optimizer, steps):
-    """A quadratic bowl whose steep and flat directions lie across the layers and the parameters."""
+def updates(optimizer, steps):
+    """For random gradients that are strongly correlated, across the layers and within them."""
     rng = np.random.default_rng(0)
-    left, right = (
-        np.linalg.qr(rng.normal(size=(k, k)))[0] * np.logspace(0, -1.5, k) for k in (4, 5)
-    )
-    target = rng.normal(size=(4, 5))
+    left, right = (np.linalg.qr(rng.normal(size=(k, k)))[0] * np.logspace(0, -1, k) for k in (4, 5))
+    g = left @ rng.normal(size=(steps, 4, 5)) @ right.T
+    gradients = {"a": g[..., :4].reshape(-1, 4, 2, 2), "b": g[..., 4], "none": g[..., :0]}
 
-    def loss(p):
-        error = jnp.column_stack([p["a"].reshape(4, 4), p["b"]]) - target
-        return ((left.T @ error @ right) ** 2).sum(), (error**2).sum()
+    def step(state, gradient):
+        return optimizer.update(gradient, state)[::-1]
 
-    def step(state, _):
-        updates, memory = optimizer.update(jax.grad(loss, has_aux=True)(state[0])[0], state[1])
-        return (optax.apply_updates(state[0], updates), memory), None
-
-    (params, _), _ = jax.lax.scan(step, (START, optimizer.init(START)), length=steps)
-    return params, loss(params)[1]
+    return jax.lax.scan(step, optimizer.init(START), gradients)[1]
 
 
 def test_until_its_first_basis_it_is_adam():
-    assert_trees_close(minimise(lqflow.soap(0.1), 10), minimise(optax.adam(0.1, b2=0.95), 10), 1e-6)
+    assert_trees_close(updates(lqflow.soap(0.1), 10), updates(optax.adam(0.1, b2=0.95), 10), 1e-6)
 
 
-def test_it_finds_flat_directions_that_adam_does_not():
-    rate = optax.cosine_decay_schedule(0.1, 300)
-    assert minimise(lqflow.soap(rate), 300)[1] < minimise(optax.adam(rate, b2=0.95), 300)[1] / 10
+def test_it_whitens_correlations_that_adam_leaves():
+    def condition(optimizer):
+        found = updates(optimizer(1.0, b1=0.0, b2=0.99), 3000)
+        return np.linalg.cond(
+            np.cov(np.column_stack([found["a"].reshape(-1, 16), found["b"]])[500:].T)
+        )
+
+    assert condition(lqflow.soap) < 2
+    assert condition(optax.adam) > 100
 
 
 @pytest.mark.parametrize(
