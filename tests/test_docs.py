@@ -15,10 +15,11 @@ from lqflow.runs.catalogue import presets, shipped_models
 from lqflow.runs.config import read_config
 from lqflow.runs.values import Section
 from tests import reference
-from tests.helpers import assert_agrees, python
+from tests.helpers import assert_agrees, python, slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = {"ensembles", "hybrid", "layers"}
 
 
 @pytest.fixture(autouse=True)
@@ -98,7 +99,9 @@ def test_launch_scripts_parse_and_use_real_flags(script):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
+    "page",
+    [slow(p) if p.stem in SLOW_PAGES else p for p in PAGES[1:] if blocks(p, "python")],
+    ids=lambda p: p.name,
 )
 def test_python_in_the_docs_runs(page, tmp_path):
     result = python("-c", "\n".join(blocks(page, "python")), cwd=tmp_path)

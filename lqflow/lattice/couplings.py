@@ -97,9 +97,8 @@ class Couplings:
         # An open boundary cuts the loops that cross it, and halves those that lie in it.
         inside = (first == last) & ((t == 0) | (t == end))
         crossing = (t + first < 0) | (t + last > end)
-        return (values * jnp.where(crossing, closure, jnp.where(inside, (1 + closure) / 2, 1))).sum(
-            -2
-        )
+        weights = jnp.where(crossing, closure, jnp.where(inside, (1 + closure) / 2, 1))
+        return (values * weights).sum(-2)
 
 
 def _loops(dims: int) -> list[list[Line]]:

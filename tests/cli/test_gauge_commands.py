@@ -5,7 +5,7 @@ import pytest
 
 import lqflow
 from tests import reference
-from tests.helpers import assert_close, small_model
+from tests.helpers import assert_close, slow, small_model
 
 
 def as_json(lqflow_cli, *arguments):
@@ -54,7 +54,7 @@ def test_an_ensemble_is_made_measured_and_flowed(lqflow_cli, tmp_path):
     assert flowed["wilson_1x2_derivative_error"] > 0
 
 
-@pytest.mark.parametrize("through_a_flow", [False, True])
+@pytest.mark.parametrize("through_a_flow", [False, slow(True)])
 def test_hmc_gives_the_exact_plaquette(through_a_flow, lqflow_cli, tmp_path):
     lqflow.save(tmp_path / "model", small_model(beta=1.0))
     theory = ["--flow", tmp_path / "model"] if through_a_flow else ["--group", "u1", "--beta", 1]

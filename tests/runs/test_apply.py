@@ -52,6 +52,20 @@ def test_flowed_files_give_the_exact_target_and_derivative(model, ensemble, tmp_
     assert_close(found.log_weights[7], work)
 
 
+@pytest.mark.slow
+def test_a_stochastic_flow_carries_files_far(ensemble, tmp_path):
+    prior, target = lqflow.Heatbath("u1", 1.0), lqflow.Wilson(2.0)
+    found = lqflow.apply_run(
+        lqflow.Model(lqflow.StochasticFlow(None, 16), (), prior, target),
+        ensemble,
+        tmp_path,
+        format="none",
+    )
+    assert_agrees(
+        found.log_z, reference.log_z_2d(1, 2.0, 16) - reference.log_z_2d(1, 1.0, 16), 0.05
+    )
+
+
 def test_a_job_takes_in_new_files_and_refuses_other_ones(model, ensemble, tmp_path):
     files = gauge_files(ensemble)
     first = lqflow.apply_run(model, files[:5], tmp_path)
@@ -85,7 +99,9 @@ def test_files_from_another_coupling_draw_a_warning(model, ensemble, tmp_path):
 def test_files_are_taken_in_the_order_of_their_numbers(tmp_path):
     for name in "conf.10", "conf.9", "conf.100", "conf.9.info", "weights.csv", ".lock":
         (tmp_path / name).touch()
-    assert [path.name for path in gauge_files(tmp_path)] == ["conf.9", "conf.10", "conf.100"]
+    lqflow.write_gauge(tmp_path / "conf.11.txt", reference.unit_field((2, 2), 1), "npy")
+    names = [path.name for path in gauge_files(tmp_path)]
+    assert names == ["conf.9", "conf.10", "conf.11.txt", "conf.100"]
 
 
 def test_the_free_links_of_an_open_boundary_are_drawn_afresh(tmp_path):

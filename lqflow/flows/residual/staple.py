@@ -46,7 +46,7 @@ class Staple(Residual):
     identity. It works for every group, dimension and mask.
 
     With `nonlinear`, smearing also adds terms in the link itself and in its plaquettes, with
-    weights for each sublattice. That supplies loops of three plaquettes, at a fifth more cost.
+    weights for each sublattice. That supplies loops of three plaquettes.
 
     `init` starts from stout smearing with the weight `stout` on each staple. Training is much
     quicker from the leading-order map, β / (4 · sweeps · number of generators), than from zero.

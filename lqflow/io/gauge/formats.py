@@ -1,5 +1,6 @@
 """Read a gauge file of any format and verify it, and write one."""
 
+import contextlib
 import decimal
 import os
 import warnings
@@ -29,6 +30,7 @@ _WRITERS = {
     "openqcd": openqcd.write,
     "npy": npy.write,
 }
+_START = 64
 _ALIASES = {"lime": "ildg"}
 _OBSERVABLES = {"plaquette": links.plaquette, "link trace": links.link_trace}
 
@@ -73,8 +75,16 @@ def read_stored(
     return stored
 
 
+def is_gauge_file(path: Path) -> bool:
+    """Whether the file starts as a gauge file does."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        start = file.read(_START)
+        return any(reader.recognises(start) for reader in _READERS)
+    return False
+
+
 def _read(file: BinaryIO, hints: Hints) -> Stored:
-    start, size = file.read(64), os.fstat(file.fileno()).st_size
+    start, size = file.read(_START), os.fstat(file.fileno()).st_size
     file.seek(0)
     for reader in _READERS:
         if reader.recognises(start):

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from lqflow.errors import InputError
+from lqflow.io.gauge.formats import is_gauge_file
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -32,7 +33,9 @@ def gauge_files(paths: Paths) -> list[Path]:
             files.append(path)
         else:
             raise InputError(f"cannot read {path}: there is no such file or folder")
-    files = [file for file in files if file.suffix.lower() not in _COMPANIONS]
+    files = [
+        file for file in files if file.suffix.lower() not in _COMPANIONS or is_gauge_file(file)
+    ]
     if not files:
         raise InputError(f"there is no gauge file in {', '.join(names) or 'an empty list'}")
     return files
