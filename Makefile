@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 quickstart: install
 	$(BIN)/lqflow train su3-4d --out runs/quickstart
-	$(BIN)/lqflow sample runs/quickstart --lattice 8x8x8x8 -n 512
+	$(BIN)/lqflow sample runs/quickstart --lattice 8x8x8x8 -n 256
 
 install: $(VENV)/installed
 
