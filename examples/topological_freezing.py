@@ -25,19 +25,29 @@ L = 16
 class PlaquetteSpline(lqflow.Layer):
     """Maps the angle of each plaquette by one spline. The last plaquette takes up the change."""
 
-    bins: int = 24
+    bins: int = 48
 
     def init(self, key: jax.Array) -> jax.Array:
-        return jnp.zeros(3 * self.bins + 1)
+        return jnp.zeros(())
 
     def forward(self, params: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self._move(self._spline(params), u)
+        return self._move(distrax.Inverse(self._cumulative(params)), u)
 
     def inverse(self, params: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self._move(distrax.Inverse(self._spline(params)), u)
+        return self._move(self._cumulative(params), u)
 
-    def _spline(self, params: jax.Array) -> distrax.Bijector:
-        return distrax.RationalQuadraticSpline(params, -np.pi, np.pi, boundary_slopes="circular")
+    def _cumulative(self, kappa: jax.Array) -> distrax.Bijector:
+        """Makes the density exp(κ cos θ) flat.
+
+        Free knots would learn too thin a tail, which training hardly visits. One rare large weight
+        from there holds an independence chain for thousands of steps.
+        """
+        log_density = kappa * jnp.cos(jnp.linspace(-np.pi, np.pi, 2 * self.bins + 1))
+        heights = log_density[1::2]
+        slopes = jnp.exp(log_density[::2]) / jnp.exp(heights).mean()
+        before_softplus = jnp.log(jnp.expm1(slopes) / np.expm1(1))
+        knots = jnp.concatenate([jnp.zeros(self.bins), heights, before_softplus])
+        return distrax.RationalQuadraticSpline(knots, -np.pi, np.pi, "circular", 1e-12, 1e-12)
 
     def _move(self, spline: distrax.Bijector, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         angles = jnp.angle(lqflow.wilson_line(u, (1, 2, -1, -2))[..., 0, 0])
@@ -80,8 +90,8 @@ def main(beta: float = 5.0, steps: float = 100_000) -> None:
     jax.config.update("jax_enable_x64", True)
     key, flow, action = jax.random.key(0), PlaquetteSpline(), lqflow.Wilson(beta)
     model = lqflow.Model(flow, flow.init(key), lqflow.Haar("u1"), action, (L, L))
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 1500), b2=0.95)
-    model, _ = lqflow.train(key, model, optimizer, steps=1500, precision="double")
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 500), b2=0.95)
+    model, _ = lqflow.train(key, model, optimizer, steps=500, precision="double")
 
     heatbath = lqflow.Heatbath("u1", beta, updates=1)
     (u,) = next(iter(lqflow.Stream(key, model, n=1))).u

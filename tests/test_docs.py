@@ -67,7 +67,7 @@ def test_the_pmap_example_finds_log_z(capsys):
 
 
 @pytest.mark.slow
-def test_the_freezing_example_finds_the_susceptibility_and_a_slow_heatbath():
+def test_the_freezing_example_finds_the_susceptibility_and_beats_the_heatbath():
     result = python(ROOT / "examples" / "topological_freezing.py", 5, 20_000)
     assert result.returncode == 0, result.stderr
     exact = float(re.search(r"susceptibility is (\S+)", result.stdout)[1])
@@ -75,7 +75,7 @@ def test_the_freezing_example_finds_the_susceptibility_and_a_slow_heatbath():
         re.findall(r"χ = (\S+) ± (\S+) .* = (\S+) ±", result.stdout), float
     )
     assert_agrees(lqflow.Estimate(*flow[:2]), exact, exact / 10)
-    assert heatbath[2] > 20
+    assert heatbath[2] > 3 * flow[2]
 
 
 @pytest.mark.slow
