@@ -1,12 +1,12 @@
 """`lqflow heatbath` and `lqflow hmc`, which make an ensemble with Markov chains."""
 
 import time
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from lqflow.cli import machine, observables, shell
+from lqflow.cli.drawing import Drawing
 from lqflow.errors import InputError
 from lqflow.extents import format_lattice, parse_lattice
 
@@ -53,7 +53,8 @@ def heatbath(
 
     c1, counts = ACTIONS[action or "wilson"].c1, (updates, overrelaxation, thermalisation)
     prior = Heatbath(Group(group or "su3"), beta, *counts, c1=c1, open_time=open_time)
-    _run("heatbath", prior, lattice, n, chains, measure, save, format, precision, seed, as_json)
+    drawing = Drawing(lattice, n, chains, measure, save, format, precision, seed)
+    _run("heatbath", prior, drawing, as_json)
 
 
 @machine.on_devices
@@ -99,48 +100,24 @@ def hmc(
         )
     else:
         raise InputError("give the theory by --beta and its options, or by --flow, and not by both")
-    _run("hmc", prior, lattice, n, chains, measure, save, format, precision, seed, as_json)
+    drawing = Drawing(lattice, n, chains, measure, save, format, precision, seed)
+    _run("hmc", prior, drawing, as_json)
 
 
-def _run(
-    activity: str,
-    prior: "Prior",
-    lattice: str,
-    n: int,
-    chains: int | None,
-    measure: list[str] | None,
-    save: Path | None,
-    format: str | None,
-    precision: str,
-    seed: int | None,
-    as_json: bool,
-) -> None:
-    import jax
-
-    from lqflow.runs.ensembles import choose_seed, ensemble_run
+def _run(activity: str, prior: "Prior", drawing: Drawing, as_json: bool) -> None:
+    from lqflow.runs.ensembles import ensemble_run
     from lqflow.sampling.analysis import aligned
     from lqflow.sampling.ensemble import sample_prior
 
-    shell.check_saving(save, format)
-    extents, seed, start = parse_lattice(lattice), choose_seed(seed, save), time.perf_counter()
-    with shell.progress_bar(activity) as update:
-        options: dict[str, Any] = {
-            "batch": chains,
-            "observables": observables.named(measure),
-            "precision": precision,
-            "progress": lambda done: update(done, n),
-        }
-        if save:
-            found = ensemble_run(prior, save, extents, n, seed=seed, format=format, **options)
-        else:
-            found = sample_prior(jax.random.key(seed), prior, extents, n, **options)
+    n, extents, start = drawing.n, parse_lattice(drawing.lattice or ""), time.perf_counter()
+    found, seed = drawing.run(activity, prior, sample_prior, ensemble_run)
     data = {
         "n": n,
         "lattice": list(extents),
         "seed": seed,
         **shell.with_errors(**found),
         "tau_int": found["plaquette"].tau_int,
-        **{f"{name}_tau_int": found[name].tau_int for name in measure or ()},
+        **{f"{name}_tau_int": found[name].tau_int for name in drawing.measure or ()},
         "seconds": time.perf_counter() - start,
     }
     title = f"{prior.group}, {prior._action}, {n} fields on {format_lattice(extents)}, seed {seed}"

@@ -1,10 +1,11 @@
 """`lqflow sample`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from lqflow.cli import machine, observables, shell
+from lqflow.cli.drawing import Drawing
 
 
 @machine.on_devices
@@ -23,25 +24,13 @@ def sample(
     as_json: shell.Json = False,
 ) -> None:
     """Sample exactly, and report the ESS, ln Z and the plaquette with errors."""
-    import jax
-
-    from lqflow.runs.ensembles import choose_seed, sample_run
+    from lqflow.runs.ensembles import sample_run
     from lqflow.runs.folder import load_on_all_hosts
     from lqflow.sampling import analysis
 
-    shell.check_saving(save, format)
-    model, seed = load_on_all_hosts(source), choose_seed(seed, save)
-    with shell.progress_bar("sampling") as update:
-        options: dict[str, Any] = {
-            "batch": batch,
-            "observables": observables.named(measure),
-            "precision": precision,
-            "progress": lambda done: update(done, n),
-        }
-        if save:
-            samples = sample_run(model, save, lattice, n, seed=seed, format=format, **options)
-        else:
-            samples = analysis.sample(jax.random.key(seed), model, lattice, n, **options)
+    drawing = Drawing(lattice, n, batch, measure, save, format, precision, seed)
+    model = load_on_all_hosts(source)
+    samples, seed = drawing.run("sampling", model, analysis.sample, sample_run)
     data = {
         "n": n,
         "lattice": list(samples.lattice),

@@ -10,7 +10,6 @@ from typing import Annotated, Any, Literal
 import typer
 
 from lqflow.cli import machine
-from lqflow.errors import InputError
 
 FORMATS = "nersc, ildg, scidac, milc, openqcd or npy"
 
@@ -39,11 +38,6 @@ FileGroup = Annotated[
 RemoveSign = Annotated[
     bool, typer.Option("--remove-sign", help="Remove an antiperiodic sign from the links.")
 ]
-
-
-def check_saving(save: Path | None, format: str | None) -> None:
-    if format and not save:
-        raise InputError("--format needs --save, the folder to write to")
 
 
 @contextlib.contextmanager

@@ -1,0 +1,54 @@
+"""What `sample`, `heatbath` and `hmc` share: drawing fields, in memory or into a folder."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from lqflow.cli import observables, shell
+from lqflow.errors import InputError
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The options that these commands have in common."""
+
+    lattice: str | None
+    n: int
+    batch: int | None
+    measure: list[str] | None
+    save: Path | None
+    format: str | None
+    precision: str
+    seed: int | None
+
+    def __post_init__(self) -> None:
+        if self.format and not self.save:
+            raise InputError("--format needs --save, the folder to write to")
+
+    def run(
+        self,
+        activity: str,
+        source: object,
+        in_memory: Callable[..., Result],
+        into_folder: Callable[..., Result],
+    ) -> tuple[Result, int]:
+        """The result of whichever function `--save` asks for, and the seed that it got."""
+        import jax
+
+        from lqflow.runs.ensembles import choose_seed
+
+        seed, size = choose_seed(self.seed, self.save), (self.lattice, self.n)
+        with shell.progress_bar(activity) as update:
+            options: dict[str, Any] = {
+                "batch": self.batch,
+                "observables": observables.named(self.measure),
+                "precision": self.precision,
+                "progress": lambda done: update(done, self.n),
+            }
+            if not self.save:
+                return in_memory(jax.random.key(seed), source, *size, **options), seed
+            options |= {"seed": seed, "format": self.format}
+            return into_folder(source, self.save, *size, **options), seed
