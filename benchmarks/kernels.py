@@ -95,9 +95,9 @@ def _with_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _limits(size: int) -> tuple[np.ndarray, np.ndarray]:
     matrix, vector = jnp.ones((size, size), jnp.float32), jnp.ones(32 * size**2, jnp.float32)
-    gemm = Job(lambda a: jnp.matmul(a, a, precision="highest"), matrix)
+    gemm = Job(lambda a: jnp.matmul(a, a, precision="highest"), matrix, plain=True)
     # In a loop the buffer is reused, so that no time goes to fresh pages.
-    sweep = Job(lambda v: jax.lax.fori_loop(0, 32, lambda k, v: v + k, v), vector)
+    sweep = Job(lambda v: jax.lax.fori_loop(0, 32, lambda k, v: v + k, v), vector, plain=True)
     seconds = in_turn([gemm, sweep])
     return 2 * size**3 / seconds[0], 32 * 2 * vector.nbytes / seconds[1]
 
@@ -113,7 +113,7 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
         for label, factor, wrap in (name, 1, lambda f: f), (f"{name}, gradient", 3, _with_gradient):
             jobs = [Job(wrap(ours[0]), *ours[1:])]
             try:
-                jobs.append(Job(wrap(baseline[0]), *baseline[1:]))
+                jobs.append(Job(wrap(baseline[0]), *baseline[1:], plain=True))
             except (NotImplementedError, jax.errors.JaxRuntimeError) as error:
                 print(f"plain JAX has no {label} here: {error}")
             seconds, *theirs = in_turn(jobs, rounds=5)
@@ -140,13 +140,13 @@ def _against_bijx(extent: int, precision: str) -> Table:
     u = jax.jit(SU3.haar, static_argnums=1)(KEY, shape)
     actions = lqflow.Wilson(6.0), lambda u: wilson_action(u, 6.0)
     pairs = {
-        "Wilson action": [Job(action, u) for action in actions],
-        "its gradient": [Job(jax.grad(action), u) for action in actions],
+        "Wilson action": [Job(action, u, plain=True) for action in actions],
+        "its gradient": [Job(jax.grad(action), u, plain=True) for action in actions],
     }
     for ours, theirs in pairs.values():
         np.testing.assert_allclose(ours(), theirs(), rtol=1e-4, atol=1e-4)
     draws = lambda key: SU3.haar(key, shape), lambda key: sample_haar(key, 3, shape)
-    pairs["Haar sampling"] = [Job(draw, KEY) for draw in draws]
+    pairs["Haar sampling"] = [Job(draw, KEY, plain=True) for draw in draws]
     rows = [
         {
             "job": name,

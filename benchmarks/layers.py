@@ -18,10 +18,10 @@ KEY = jax.random.key(0)
 BATCH = 2
 
 
-def _step(flow: lqflow.Layer, params: object, lattice: tuple[int, ...]) -> Job:
+def _step(flow: lqflow.Layer, params: object, lattice: tuple[int, ...], plain: bool = False) -> Job:
     model = lqflow.Model(flow, params, lqflow.Haar("su3"), lqflow.Wilson(1.0), lattice)
     trainer = lqflow.Trainer(model, optax.adam(0.01), batch=BATCH, estimator="total")
-    return Job(trainer.step, KEY, trainer.init(KEY))
+    return Job(trainer.step, KEY, trainer.init(KEY), plain=plain)
 
 
 def run(options: argparse.Namespace) -> Iterator[Table]:
@@ -46,7 +46,9 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
             _step(flow, params, lattice),
         ]
         if update and jax.default_backend() != "tpu":
-            jobs.append(_step(lqflow.Stack(plain.Plain(layer, update)), params, lattice))
+            jobs.append(
+                _step(lqflow.Stack(plain.Plain(layer, update)), params, lattice, plain=True)
+            )
             ours, theirs = (job()[1] for job in jobs[2:])
             np.testing.assert_allclose(ours.loss, theirs.loss, rtol=1e-3, atol=1e-3)
             np.testing.assert_allclose(ours.gradient_norm, theirs.gradient_norm, rtol=1e-2)

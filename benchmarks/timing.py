@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from lqflow import Estimate
+from lqflow.devices import compiler_options
 
 _SECONDS_PER_TURN = 0.05
 
@@ -25,11 +26,15 @@ sys.exit(status)
 
 
 class Job:
-    """A function compiled for its arguments, so that compiling is timed apart."""
+    """A function compiled for its arguments, so that compiling is timed apart.
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    It gets the compiler options of `train` and `sample`, or with `plain` those of a bare `jax.jit`.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any, plain: bool = False) -> None:
         self._arguments, start = jax.device_put(arguments), time.perf_counter()
-        self.lowered = jax.jit(function).lower(*self._arguments)
+        options = None if plain else compiler_options()
+        self.lowered = jax.jit(function, compiler_options=options).lower(*self._arguments)
         self.compiled = self.lowered.compile()
         self.compile_seconds = time.perf_counter() - start
 

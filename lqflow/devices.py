@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from lqflow.errors import InputError
 
 Precision = Literal["single", "double"]
+Tree = TypeVar("Tree")
 
 AXIS = "batch"
 SHARDED = PartitionSpec(AXIS)
@@ -92,6 +93,22 @@ def fetch(tree: PyTree, count: int | None = None) -> PyTree:
     return jax.tree.map(get, tree)
 
 
+def stored(value: Tree) -> Tree:
+    """`value`, which a CPU is to store and not to compute inside the loops that read it.
+
+    XLA's fusions there defeat vectorisation. JAX 0.10 obeys this only under `compiler_options`.
+    """
+    return jax.lax.optimization_barrier(value) if jax.default_backend() == "cpu" else value
+
+
+def compiler_options() -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    # Splitting each operation over the cores gains little, and could change the rounding.
+    passes = "cpu-parallel-task-assigner", "cse_barrier_expander"
+    return {"xla_disable_hlo_passes": ",".join(passes), "xla_cpu_prefer_vector_width": 512}
+
+
 def compile_sharded(
     function: Callable[..., Any], arguments: tuple, in_specs: tuple, out_specs: Any
 ) -> tuple[Callable[..., Any], float]:
@@ -100,10 +117,7 @@ def compile_sharded(
     sharded = jax.shard_map(
         function, mesh=_mesh(), in_specs=in_specs, out_specs=out_specs, check_vma=False
     )
-    # Splitting each operation over the cores gains little, and could change the rounding.
-    on_cpu = jax.default_backend() == "cpu"
-    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else None
-    compiled = jax.jit(sharded, compiler_options=options).lower(*arguments).compile()
+    compiled = jax.jit(sharded, compiler_options=compiler_options()).lower(*arguments).compile()
     if (memory := compiled.memory_analysis()) is not None:
         each = memory.temp_size_in_bytes + memory.argument_size_in_bytes
         check_memory(each * jax.device_count(), "this job")

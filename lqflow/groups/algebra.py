@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from lqflow.devices import check_host_memory
+from lqflow.devices import check_host_memory, stored
 from lqflow.groups.planar import Planar, dagger, identity_like, mul, trace
 from lqflow.groups.series import exponential_series
 
@@ -39,7 +39,8 @@ def overlaps(m: Planar) -> Complex[Array, "generators *sites"]:
 
 def _times(matrix: Complex[np.ndarray, "i k"], v: Complex[Array, "k *sites"]) -> Array:
     # Faster than a dot at these sizes.
-    return (matrix.astype(v.dtype).reshape(matrix.shape + (1,) * (v.ndim - 1)) * v[None]).sum(1)
+    entries = matrix.astype(v.dtype).reshape(matrix.shape + (1,) * (v.ndim - 1))
+    return stored((entries * stored(v)[None]).sum(1))
 
 
 def coordinates(m: Planar) -> Coordinates:
@@ -69,7 +70,7 @@ def adjoint(x: Float[Array, "generators sites"]) -> Float[Array, "sites generato
     t = generators(round((len(x) + 1) ** 0.5))
     triple = np.einsum("aij,cik,bkj->cab", t.conj(), t, t, optimize=True)
     structure = (triple - triple.transpose(2, 1, 0)).real
-    return jnp.tensordot(x, jnp.asarray(structure, x.dtype), (0, 0), precision=HIGHEST)
+    return jnp.tensordot(stored(x.T), jnp.asarray(structure, x.dtype), 1, precision=HIGHEST)
 
 
 def to_gradient(u: Planar, cotangent: Planar) -> Planar:

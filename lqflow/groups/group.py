@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, PRNGKeyArray
 
+from lqflow.devices import stored
 from lqflow.errors import InputError
 from lqflow.groups import algebra
 from lqflow.groups.planar import Matrices, Planar, from_planar, mul, to_planar
@@ -57,14 +58,14 @@ class Group:
 def orthonormalise(m: Planar) -> Planar:
     """Gram-Schmidt on the rows, then for SU(N) the phase of the last row that gives det 1."""
     rows: list[Array] = []
-    for row in m:
+    for row in stored(m):
         # A second pass removes what rounding leaves of nearly parallel rows.
         for earlier in rows + rows:
-            row = row - earlier * (earlier.conj() * row).sum(0)
-        rows.append(row / jnp.sqrt((row.conj() * row).sum(0).real))
+            row = stored(row - earlier * stored((earlier.conj() * row).sum(0)))
+        rows.append(stored(row * stored(1 / jnp.sqrt((row.conj() * row).sum(0).real))))
     if len(m) > 1:
         determinant = _determinant(jnp.stack(rows))
-        rows[-1] *= determinant.conj() / jnp.abs(determinant)
+        rows[-1] *= stored(determinant.conj() / jnp.abs(determinant))
     return jnp.stack(rows)
 
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from lqflow.devices import stored
+
 Planar = Complex[Array, "n n *sites"]
 Matrices = Complex[Array, "*sites n n"]
 
@@ -24,7 +26,7 @@ def from_planar(m: Inexact[Array, "n n *sites"]) -> Inexact[Array, "*sites n n"]
 def mul(
     a: Complex[Array, "i k *#sites"], b: Complex[Array, "k j *#sites"]
 ) -> Complex[Array, "i j *sites"]:
-    return (a[:, :, None] * b[None]).sum(1)
+    return stored((stored(a)[:, :, None] * stored(b)[None]).sum(1))
 
 
 def dagger(m: Planar) -> Planar:

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from lqflow.devices import stored
+
 Result = TypeVar("Result")
 
 _CPU_BLOCK = 64
@@ -32,7 +34,7 @@ def map_blocks(
             part = jax.tree.map(
                 lambda a: jax.lax.dynamic_slice_in_dim(a, start, size, -1), per_site
             )
-            return function(shared, part)
+            return stored(function(shared, stored(part)))
 
         blocks = jax.lax.map(block, jnp.arange(0, count, size))
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], count), blocks)

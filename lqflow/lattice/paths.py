@@ -9,10 +9,12 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from lqflow.devices import stored
 from lqflow.errors import InputError
 from lqflow.groups.planar import dagger, from_planar, mul
 from lqflow.lattice.blocks import map_blocks
@@ -88,14 +90,15 @@ def loop_traces(u: Field, sites: Sites, loops: Sequence[Line]) -> Complex[Array,
 
 
 def _equal_line_products(u: Field, sites: Sites, lines: Sequence[Line]) -> Gathered:
+    """The lines are the slowest axis meanwhile, so that each one's links stay in the cache."""
     factors = []
     for k, links in enumerate(zip(*(line.links for line in lines), strict=True)):
-        factor = take_links(u, sites, links)
+        factor = stored(jnp.moveaxis(take_links(u, sites, links), 2, 0))
         backward = np.array([line.path[k] < 0 for line in lines])
         if backward.any():
-            factor = jnp.where(backward[:, None], dagger(factor), factor)
+            factor = jnp.where(backward[:, None, None, None], jax.vmap(dagger)(factor), factor)
         factors.append(factor)
-    return functools.reduce(mul, factors)
+    return jnp.moveaxis(functools.reduce(jax.vmap(mul), factors), 0, 2)
 
 
 def _at_every_site(u: Field, lines: Sequence[Line]) -> Complex[Array, "... lines n n"]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from lqflow.devices import stored
 from lqflow.errors import InputError
 from lqflow.groups.planar import from_planar, to_planar
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
@@ -68,7 +69,7 @@ def site_numbers(u: Field, sites: Sites, offsets: Sequence[Offset]) -> Int[Array
 def _rows(u: Field, sites: Sites, links: Sequence[Link]) -> Int[Array, "links sites"]:
     """Indices into `u.reshape(-1, N, N)`."""
     offsets, directions = zip(*links, strict=True)
-    return site_numbers(u, sites, offsets) * u.shape[-3] + _column(directions)
+    return stored(site_numbers(u, sites, offsets) * u.shape[-3] + _column(directions))
 
 
 def take_links(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
+from lqflow.devices import stored
 from lqflow.errors import InputError
 from lqflow.flows.context import Context
 from lqflow.flows.coupling import Links
@@ -136,13 +137,13 @@ class Staple(Residual):
             staples = jnp.stack([line_products(field, sites, lines) for field in fields], 2)
             if not frozen.all():
                 staples = jnp.where(frozen[:, None], staples, 0)
-            # Axes: row, column, field, staple, orientation, site.
-            staples = staples.reshape(
-                *staples.shape[:3], len(mask.orientations), -1, sites.shape[1]
-            )
-            staples = staples.swapaxes(3, 4)
-            sums = (staples[:, :, None] * sum_weights).sum((3, 4))
-            return jnp.concatenate([sums, staples[:, :, 0]], 2)
+            # Axes: row, column, staple of either field, orientation, site.
+            n, per_line = len(staples), (len(mask.orientations), sites.shape[1])
+            staples = staples.reshape(n, n, len(fields), per_line[0], -1, per_line[1])
+            staples = staples.swapaxes(3, 4).reshape(n, n, -1, *per_line)
+            factors = sum_weights.reshape(3, -1, *per_line).astype(u.dtype)
+            sums = stored((stored(staples)[:, :, None] * stored(factors)).sum(3))
+            return jnp.concatenate([sums, staples[:, :, : sum_weights.shape[2]]], 2)
 
         real = u.real.dtype
         sums = (
