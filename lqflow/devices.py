@@ -102,11 +102,13 @@ def stored(value: Tree) -> Tree:
 
 
 def compiler_options() -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
-    # Splitting each operation over the cores gains little, and could change the rounding.
-    passes = "cpu-parallel-task-assigner", "cse_barrier_expander"
-    return {"xla_disable_hlo_passes": ",".join(passes), "xla_cpu_prefer_vector_width": 512}
+    """On a CPU, keep what is `stored`, and run each operation on one core.
+
+    Splitting operations gains little, and could change the rounding. Do not ask for 512-bit
+    vectors: with them JAX 0.10 compiles the spectral layer to wrong numbers.
+    """
+    passes = "cse_barrier_expander,cpu-parallel-task-assigner"
+    return {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else None
 
 
 def compile_sharded(

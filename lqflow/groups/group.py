@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, PRNGKeyArray
 from lqflow.devices import stored
 from lqflow.errors import InputError
 from lqflow.groups import algebra
-from lqflow.groups.planar import Matrices, Planar, from_planar, mul, to_planar
+from lqflow.groups.planar import Matrices, Planar, dagger, from_planar, mul, to_planar
 from lqflow.groups.series import RADIUS
 
 _MOST_SQUARINGS = 24
@@ -57,16 +57,18 @@ class Group:
 
 def orthonormalise(m: Planar) -> Planar:
     """Gram-Schmidt on the rows, then for SU(N) the phase of the last row that gives det 1."""
-    rows: list[Array] = []
-    for row in stored(m):
-        # A second pass removes what rounding leaves of nearly parallel rows.
-        for earlier in rows + rows:
-            row = stored(row - earlier * stored((earlier.conj() * row).sum(0)))
-        rows.append(stored(row * stored(1 / jnp.sqrt((row.conj() * row).sum(0).real))))
-    if len(m) > 1:
-        determinant = _determinant(jnp.stack(rows))
-        rows[-1] *= stored(determinant.conj() / jnp.abs(determinant))
-    return jnp.stack(rows)
+
+    def add_row(rows: Planar, k: Array) -> tuple[Planar, None]:
+        row = m[k][None]
+        for _ in range(2):  # a second pass removes what rounding leaves of nearly parallel rows
+            row = row - mul(mul(row, dagger(rows)), rows)
+        return rows.at[k].set((row * stored(1 / jnp.sqrt(mul(row, dagger(row)).real)))[0]), None
+
+    rows, _ = jax.lax.scan(add_row, jnp.zeros_like(m), jnp.arange(len(m)))
+    if len(m) == 1:
+        return rows
+    determinant = _determinant(rows)
+    return rows.at[-1].multiply(stored(determinant.conj() / jnp.abs(determinant)))
 
 
 def _determinant(m: Planar) -> Complex[Array, "*sites"]:

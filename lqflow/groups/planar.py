@@ -48,7 +48,7 @@ def from_parts(
     """A complex number that is costly to compute. Ending in a sum makes XLA store it, and not
     work it out again for each matrix entry that it multiplies."""
     units = np.array([1, 1j], jnp.result_type(real, np.complex64)).reshape(2, *(1,) * real.ndim)
-    return (jnp.stack([real, imaginary]) * units).sum(0)
+    return stored((jnp.stack([real, imaginary]) * units).sum(0))
 
 
 def phase_factor(angle: Float[Array, "*sites"]) -> Complex[Array, "*sites"]:

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lqflow.devices import stored
+
 Unit = Float[Array, " links"]
 Knots = Float[Array, "knots links"]
 """The 3 · bins + 1 unconstrained parameters of a spline at each link; zeros are the identity."""
@@ -48,7 +50,7 @@ def spline(knots: Knots, x: Unit, inverse: bool, circular: bool = False) -> Stre
             return Stretch(x, 1 / below, 1 / above, jnp.exp(log_slope))
         return Stretch(y, below, above, jnp.exp(log_slope))
 
-    return jax.vmap(at_one_link, -1)(knots, x)
+    return stored(jax.vmap(at_one_link, -1)(*stored((knots, x))))
 
 
 def _ratio(x: Array, y: Array, width: Array, height: Array, outer: Array, inner: Array) -> Array:

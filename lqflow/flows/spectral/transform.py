@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from lqflow.devices import stored
 from lqflow.flows.coupling import Links, PerLink
 from lqflow.flows.spectral.cell import Coefficients, Coordinates, Gaps, fraction, map_cell, sinc
 from lqflow.flows.spectral.splines import spline
@@ -34,12 +35,12 @@ def spectral_turn(
         stretch = spline(coefficients[0], x, inverse, circular=True)
         return jnp.exp(2j * np.pi * (stretch.y - x))[None, None], jnp.log(stretch.slope)
     phases, basis = _diagonalise(w)
-    gaps = _gaps(phases)
-    factors, log_det = map_cell(gaps, coefficients, coordinates, inverse)
+    gaps = stored(_gaps(phases))
+    factors, log_det = stored(map_cell(gaps, coefficients, coordinates, inverse))
     n, k = len(w), np.arange(len(w))
     to_phases = (2 * np.pi * ((k[:, None] < k) - k / n)).astype(gaps.dtype)
     shifts = _total(to_phases[:, k, None] * ((factors[k] - 1) * gaps[k]) for k in range(1, n))
-    ratios = _sine_ratios(gaps, factors)
+    ratios = stored(_sine_ratios(gaps, factors))
     for i, j in itertools.combinations(range(n), 2):
         log_det += 2 * jnp.log(ratios[i, j])
     return _turn(w, shifts, basis, ratios, _together(gaps).astype(gaps.dtype)), log_det
@@ -112,14 +113,14 @@ def _cluster_mean(together: Pairs, values: Float[Array, "#n n links"]) -> Phases
 def _diagonalise(w: Links) -> tuple[Phases, Links]:
     """The eigenphases in the canonical cell, and their eigenvectors as columns."""
     n, basis = len(w), eigenvectors(w)
-    phases = jnp.angle((basis.conj() * mul(w, basis)).sum(0))
+    phases = stored(jnp.angle(stored((basis.conj() * mul(w, basis)).sum(0))))
     # Sorting by counting stays elementwise, where XLA's sort would go link by link.
     k = np.arange(n, dtype=np.int32)[:, None]
     ahead = ((other > phases) | ((other == phases) & (j < k)) for j, other in enumerate(phases))
     rank = _total(each.astype(np.int32) for each in ahead)
     windings = jnp.round(_total(phases) / (2 * np.pi)).astype(np.int32)
     turns, place = jnp.divmod(rank - windings, n)
-    order = (place[:, None] == k).astype(phases.dtype)
+    order = stored((place[:, None] == k).astype(phases.dtype))
     phases = phases + 2 * np.pi * turns.astype(phases.dtype)
     return _total(order * phases[:, None]), mul(basis, order)
 
