@@ -1,18 +1,18 @@
 """Run benchmarks on the devices that are present, and write JSON, tables and plots."""
 
 import argparse
-import os
 from pathlib import Path
 
 import jax
 
-from benchmarks import kernels, layers, samplers, scaling, speed, studies
+from benchmarks import devices, kernels, layers, samplers, scaling, speed, studies
 from benchmarks.results import Results
 
 SUITE = {
     "kernels": kernels.run,
     "layers": layers.run,
     "growth": scaling.growth,
+    "devices": devices.run,
     "exchange": scaling.exchange,
     "large": scaling.large,
     "precision": scaling.precision,
@@ -51,9 +51,6 @@ def main() -> None:
     if unknown := set(options.sections) - {*SUITE, *STUDIES}:
         parser.error(f"there is no section {unknown.pop()!r}")
 
-    # A cache would hide the time that compiling takes, here and in the commands that we start.
-    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    jax.config.update("jax_enable_compilation_cache", False)
     options.precision = "single" if jax.default_backend() == "tpu" else "double"
     jax.config.update("jax_enable_x64", options.precision == "double")
     for name in options.sections or SUITE:

@@ -12,7 +12,7 @@ import numpy as np
 import lqflow
 from benchmarks import plain
 from benchmarks.results import Table
-from benchmarks.timing import Job, in_turn
+from benchmarks.timing import Job, in_turn, ratio
 from lqflow import estimate
 from lqflow.flows.spectral.transform import _diagonalise, spectral_turn
 from lqflow.groups import algebra
@@ -123,7 +123,7 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
             row = {"kernel": label, "ns per item": estimate(1e9 * seconds / items)}
             row["% of the limit"] = estimate(100 * least / seconds)
             if theirs:
-                row["times plain JAX"] = estimate(theirs[0] / seconds)
+                row["times plain JAX"] = ratio(theirs[0], seconds)
             rows.append(row | {"compiling, s": jobs[0].compile_seconds})
     yield Table(f"Kernels: SU(3), single precision, {extent}⁴", rows, plot="% of the limit")
     if importlib.util.find_spec("bijx"):
@@ -152,7 +152,7 @@ def _against_bijx(extent: int, precision: str) -> Table:
             "job": name,
             "ms": estimate(1e3 * ours),
             "bijx, ms": estimate(1e3 * theirs),
-            "times bijx": estimate(theirs / ours),
+            "times bijx": ratio(theirs, ours),
         }
         for name, (ours, theirs) in ((name, in_turn(jobs)) for name, jobs in pairs.items())
     ]

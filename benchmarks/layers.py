@@ -11,7 +11,7 @@ import optax
 import lqflow
 from benchmarks import plain
 from benchmarks.results import Table
-from benchmarks.timing import Job, in_turn
+from benchmarks.timing import Job, in_turn, ratio
 from lqflow import estimate
 
 KEY = jax.random.key(0)
@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
                 "forward, µs": estimate(1e6 * forward / links),
                 "inverse, µs": estimate(1e6 * inverse / links),
                 "step, µs": estimate(1e6 * step / links),
-                "step, times plain JAX": estimate(baseline[0] / step) if baseline else "",
+                "step, times plain JAX": ratio(baseline[0], step) if baseline else "",
                 "step, MB": jobs[2].peak_bytes / 1e6,
                 "compiling it, s": jobs[2].compile_seconds,
             }

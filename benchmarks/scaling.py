@@ -11,7 +11,7 @@ import numpy as np
 
 import lqflow
 from benchmarks.results import Table
-from benchmarks.timing import Job, in_turn, python
+from benchmarks.timing import Job, in_turn, python, ratio
 from lqflow import estimate
 from lqflow.devices import complex_dtype
 from lqflow.extents import format_lattice
@@ -52,12 +52,12 @@ def growth(options: argparse.Namespace) -> Iterator[Table]:
         u = _haar(lattice, complex_dtype(options.precision))
         jobs.append(Job(flow.forward, jax.jit(flow.init)(KEY), u))
     updates = [[4 * math.prod(lattice) * sweeps] for lattice, sweeps in cases]
-    each = in_turn(jobs, rounds=4) / updates
+    each = in_turn(jobs, rounds=8) / updates
     rows = [
         {
             "case": f"{format_lattice(lattice)}, {16 * sweeps} layers",
             "µs per link and sweep": estimate(1e6 * seconds),
-            "relative to the first": estimate(seconds / each[0]) if k else 1,
+            "relative to the first": ratio(seconds, each[0]) if k else 1,
             "compiling, s": job.compile_seconds,
             "program, kB": len(job.lowered.as_text()) / 1e3,
             "memory, MB": job.peak_bytes / 1e6,
@@ -69,7 +69,7 @@ def growth(options: argparse.Namespace) -> Iterator[Table]:
 
 
 def exchange(options: argparse.Namespace) -> Iterator[Table]:
-    """Counted, not timed: a step sums the gradients, and gathers two numbers of each sample."""
+    """Counted, not timed: a step sums the gradients, and two numbers for each sample."""
     rows = []
     for preset in "su3-4d", "su3-4d-best", "paper-residual", "paper-spectral":
         config = read_config(preset)

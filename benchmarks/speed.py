@@ -1,14 +1,10 @@
-"""The command line's speed with 16 staple layers, on all devices and on one core."""
+"""The command line's speed with 16 staple layers."""
 
 import argparse
 import collections
-import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
-
-import jax
-import psutil
 
 from benchmarks.results import Table
 from benchmarks.timing import command, python
@@ -17,16 +13,14 @@ from lqflow import estimate
 BATCH = 4
 
 
-def _measure(
-    options: argparse.Namespace, sweeps: int, steps: int, n: int, cores: Sequence[int] = ()
-) -> dict[str, Any]:
+def _measure(options: argparse.Namespace, sweeps: int, steps: int, n: int) -> dict[str, Any]:
     settings = [f"flow.sweeps={sweeps}", f"train.steps={steps}", f"train.batch={BATCH}"]
     small, large = ("4x4", "8x8") if options.quick else ("4^4", "8^4")
     settings += [f"train.lattice={small}", *["target.group=u1"] * options.quick]
     with tempfile.TemporaryDirectory() as folder:
-        training = command("train", "su3-4d", "--out", folder, settings=settings, cores=cores)
+        training = command("train", "su3-4d", "--out", folder, settings=settings)
         sample = "sample", folder, "--lattice", large, "--precision", options.precision
-        sampling = command(*sample, "-n", n, cores=cores)
+        sampling = command(*sample, "-n", n)
     return {
         "training on 4⁴, samples/s": BATCH / training["seconds_per_step"],
         "sampling on 8⁴, samples/s": 1 / sampling["seconds_per_sample"],
@@ -44,11 +38,6 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
             other = python(options.yardstick, "--steps", 20, "--n", 12)
             row["training / yardstick"] = training * other["train_seconds_per_sample"]
             row["sampling / yardstick"] = sampling * other["seconds_per_sample"]
-        if jax.default_backend() == "cpu" and shutil.which("taskset"):
-            alone = _measure(options, 1, 20, 12, psutil.Process().cpu_affinity()[:1])
-            one_trains, one_samples, *_ = alone.values()
-            row["training / one core"] = training / one_trains
-            row["sampling / one core"] = sampling / one_samples
         if not options.quick:
             deep = _measure(options, sweeps=8, steps=1, n=2)
             row["compiling 128 layers / 16"] = deep["compiling both, s"] / compiling

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lqflow import Estimate
+from lqflow import Estimate, estimate
 from lqflow.devices import compiler_options
 
 _SECONDS_PER_TURN = 0.05
@@ -64,21 +64,24 @@ def in_turn(jobs: Sequence[Job], rounds: int = 7) -> np.ndarray:
     return np.array([[seconds(job) for job in jobs] for _ in range(rounds + 1)][1:]).T
 
 
-def python(*arguments: object, cores: Sequence[int] = ()) -> dict[str, Any]:
+def ratio(a: np.ndarray, b: np.ndarray) -> Estimate:
+    """The ratio of the means of paired times. A mean of ratios would grow with their noise."""
+    value = float(a.mean() / b.mean())
+    return Estimate(value, estimate((a - value * b) / b.mean()).error)
+
+
+def python(*arguments: object) -> dict[str, Any]:
     """The JSON that Python prints for these arguments, with the wall time and the peak memory."""
-    pinned = ["taskset", "-c", ",".join(map(str, cores))] if cores else []
-    command = [sys.executable, "-c", _WITH_PEAK, *pinned, sys.executable, *map(str, arguments)]
+    command = [sys.executable, "-c", _WITH_PEAK, sys.executable, *map(str, arguments)]
     start = time.perf_counter()
     lines = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()
     figures = {key: value for line in lines for key, value in json.loads(line).items()}
     return figures | {"wall_seconds": time.perf_counter() - start}
 
 
-def command(
-    *arguments: object, settings: Sequence[str] = (), cores: Sequence[int] = ()
-) -> dict[str, Any]:
+def command(*arguments: object, settings: Sequence[str] = ()) -> dict[str, Any]:
     overrides = [word for setting in settings for word in ("--set", setting)]
-    return python("-m", "lqflow", *arguments, *overrides, "--json", cores=cores)
+    return python("-m", "lqflow", *arguments, *overrides, "--json")
 
 
 def with_error(figures: dict[str, Any], name: str) -> Estimate:

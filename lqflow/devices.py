@@ -111,14 +111,20 @@ def compiler_options() -> dict[str, Any] | None:
     return {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else None
 
 
+def on_all_devices(
+    function: Callable[..., Any], in_specs: tuple, out_specs: Any
+) -> Callable[..., Any]:
+    return jax.shard_map(
+        function, mesh=_mesh(), in_specs=in_specs, out_specs=out_specs, check_vma=False
+    )
+
+
 def compile_sharded(
     function: Callable[..., Any], arguments: tuple, in_specs: tuple, out_specs: Any
 ) -> tuple[Callable[..., Any], float]:
     """`function` compiled to run on every device, and the seconds that compiling took."""
     start = time.perf_counter()
-    sharded = jax.shard_map(
-        function, mesh=_mesh(), in_specs=in_specs, out_specs=out_specs, check_vma=False
-    )
+    sharded = on_all_devices(function, in_specs, out_specs)
     compiled = jax.jit(sharded, compiler_options=compiler_options()).lower(*arguments).compile()
     if (memory := compiled.memory_analysis()) is not None:
         each = memory.temp_size_in_bytes + memory.argument_size_in_bytes

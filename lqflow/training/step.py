@@ -124,9 +124,10 @@ class Trainer:
         shares = ((numbers < self.batch) / self.batch).astype(start.real.dtype)
         gradients, log_weights, lipschitz = self._accumulate(keys, state.params, start, shares)
         if axis_name is not None:
-            gradients = jax.lax.psum(gradients, axis_name)
-            seen = jax.lax.all_gather(jnp.stack([log_weights, lipschitz], 1), axis_name, tiled=True)
-            log_weights, lipschitz = seen[: self.batch].T
+            # Every exchange makes the devices wait, so these numbers ride along with the gradient.
+            seen = jnp.zeros((2, self.batch), log_weights.dtype)
+            seen = seen.at[:, numbers].set(jnp.stack([log_weights, lipschitz]), mode="drop")
+            gradients, (log_weights, lipschitz) = jax.lax.psum((gradients, seen), axis_name)
 
         if self.estimator == "control":
             alpha = state.moments.alpha
