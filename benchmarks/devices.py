@@ -1,12 +1,15 @@
 """The throughput of all devices against that of one, with the same work for each."""
 
 import argparse
+import contextlib
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+import psutil
 
 import lqflow
 from benchmarks.results import Table
@@ -15,6 +18,26 @@ from lqflow import estimate
 from lqflow.devices import AXIS, REPLICATED, SHARDED, on_all_devices
 
 KEY = jax.random.key(0)
+
+
+def _pin(cores: set[int]) -> None:
+    for thread in psutil.Process().threads():
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(thread.id, cores)
+
+
+def _on_one_core(job: Job) -> Callable[[], object]:
+    """One CPU device would otherwise hand its work from core to core."""
+    if jax.default_backend() != "cpu" or not hasattr(os, "sched_setaffinity"):
+        return job
+    cores = os.sched_getaffinity(0)
+
+    def pinned() -> None:
+        _pin({min(cores)})
+        job()
+        _pin(cores)
+
+    return pinned
 
 
 def run(options: argparse.Namespace) -> Iterator[Table]:
@@ -39,7 +62,7 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
     def row(name: str, work: Callable[..., jax.Array]) -> dict[str, Any]:
         count = jax.device_count()
         everywhere = on_all_devices(lambda key: work(key, count, AXIS), (REPLICATED,), SHARDED)
-        jobs = Job(lambda key: work(key, 1, None), KEY), Job(everywhere, KEY)
+        jobs = _on_one_core(Job(lambda key: work(key, 1, None), KEY)), Job(everywhere, KEY)
         one, all_of_them = in_turn(jobs, rounds=3 if options.quick else 40)
         return {
             "job": name,

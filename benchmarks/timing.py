@@ -51,10 +51,10 @@ class Job:
         return self.bytes_in_and_out + self.compiled.memory_analysis().temp_size_in_bytes
 
 
-def in_turn(jobs: Sequence[Job], rounds: int = 7) -> np.ndarray:
+def in_turn(jobs: Sequence[Callable[[], object]], rounds: int = 7) -> np.ndarray:
     """Seconds of each job in each round. Taking turns lets a busy moment slow them all alike."""
 
-    def seconds(job: Job) -> float:
+    def seconds(job: Callable[[], object]) -> float:
         start, calls = time.perf_counter(), 0
         while (elapsed := time.perf_counter() - start) < _SECONDS_PER_TURN or not calls:
             job()
