@@ -5,13 +5,13 @@ Under U -> exp(ω) U the new link moves by Ad(exp X) J ω, with J = 1 + Ψ D and
 the Lipschitz bound ‖D‖ < 1 keeps J regular and lets elimination do without pivoting.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lqflow.devices import stored
 from lqflow.flows.coupling import PerLink
 from lqflow.groups import algebra
 from lqflow.groups.planar import from_planar, to_planar
@@ -20,9 +20,8 @@ from lqflow.groups.series import RADIUS, exponential_series
 Vectors = Float[Array, "generators links"]
 Operators = Float[Array, "links generators generators"]
 
-
-def _matmul(a: Operators, b: Operators) -> Operators:
-    return stored(jnp.matmul(stored(a), stored(b), precision=algebra.HIGHEST))
+# Not `stored`: a barrier beside a batched dot can abort JAX 0.10's compiler.
+_matmul = functools.partial(jnp.matmul, precision=algebra.HIGHEST)
 
 
 def _inner(a: Operators, b: Operators) -> PerLink:
