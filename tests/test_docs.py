@@ -75,7 +75,7 @@ def test_the_freezing_example_finds_the_susceptibility_and_beats_the_heatbath():
         re.findall(r"χ = (\S+) ± (\S+) .* = (\S+) ±", result.stdout), float
     )
     assert_agrees(lqflow.Estimate(*flow[:2]), exact, exact / 10)
-    assert heatbath[2] > 3 * flow[2]
+    assert flow[2] < heatbath[2] / 5
 
 
 @pytest.mark.slow
