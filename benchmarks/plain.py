@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 import lqflow
-from lqflow.flows.spectral.cell import map_cell
+from lqflow.kernels.spectral.cell import map_cell
 
 GENERATORS = lqflow.Group("su3").generators
 

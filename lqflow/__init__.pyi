@@ -14,7 +14,7 @@ from .flows.residual.gradient import GradientResidual as GradientResidual
 from .flows.residual.gradient import Potential as Potential
 from .flows.residual.polynomial import PlaquetteResidual as PlaquetteResidual
 from .flows.residual.staple import Staple as Staple
-from .flows.spectral.layer import Spectral as Spectral
+from .flows.spectral import Spectral as Spectral
 from .flows.stack import Stack as Stack
 from .groups.group import Group as Group
 from .groups.group import exp as exp

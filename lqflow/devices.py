@@ -1,6 +1,7 @@
 """Precision, memory, and the sharding of a batch over all devices."""
 
 import contextlib
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -56,6 +57,13 @@ def share(batch: int, axis_name: str | None) -> Int[Array, " share"]:
 def sample_keys(key: PRNGKeyArray, numbers: Int[Array, " share"]) -> PRNGKeyArray:
     """A key for each sample from its number, so that no result depends on the devices."""
     return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def cores_per_device() -> int:
+    """The cores that the program being traced may use on each CPU device."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    sharing = min(jax.sharding.get_abstract_mesh().size or 1, jax.local_device_count())
+    return max((cores or 1) // sharing, 1)
 
 
 def _mesh() -> Mesh:

@@ -13,13 +13,14 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from lqflow.errors import InputError
 from lqflow.flows.layer import Params
-from lqflow.groups.planar import trace
-from lqflow.lattice.blocks import map_blocks
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.lines import Line, Path, line_sums
+from lqflow.kernels.stencil import Sites, site_numbers
 from lqflow.lattice.geometry import Field, lattice_of
 from lqflow.lattice.loops import Shape, all_orientations, centred, shape_path
 from lqflow.lattice.masks import LinkMask
-from lqflow.lattice.paths import Line, Path, is_frozen, line_products
-from lqflow.lattice.sites import Sites, active_sites, site_numbers
+from lqflow.lattice.paths import is_frozen
+from lqflow.lattice.sites import active_sites
 
 Dtype = Literal["bfloat16", "float32", "float64"]
 
@@ -33,7 +34,7 @@ def _frozen_lines(mask: LinkMask, loops: Sequence[Shape]) -> list[dict[tuple[int
         named = isinstance(loop, str)
         paths += all_orientations(loop, mask.dims) if named else [shape_path(loop, mask.dims)]
     channels = []
-    for start, path in (centred(path, mask.dims) for path in paths):
+    for start, path, _ in (centred(path, mask.dims) for path in paths):
         sites = mask.phase_sites.values()
         lines = {site: Line(tuple(np.add(site, start).tolist()), path) for site in sites}
         channels.append({site: line for site, line in lines.items() if is_frozen(mask, line)})
@@ -52,7 +53,7 @@ def frozen_traces(u: Field, mask: LinkMask, loops: Sequence[Shape]) -> Float[Arr
     channels, sites = _frozen_lines(mask, loops), active_sites(u, mask)
     entries = [(k, *item) for k, channel in enumerate(channels) for item in channel.items()]
     numbers, offsets, lines = zip(*entries, strict=True)
-    traces = map_blocks(lambda u, sites: trace(line_products(u, sites, lines)), u, sites)
+    traces = line_sums([u], sites, [[line] for line in lines], layout=Layout.TRACES)
     places = site_numbers(u, sites, offsets), np.array(numbers, np.int32)[:, None]
     table = jnp.zeros((math.prod(u.shape[:-3]), len(channels)), u.dtype)
     table = table.at[places].set(traces, mode="promise_in_bounds", unique_indices=True)
@@ -110,8 +111,8 @@ class Context:
 
     def _values(
         self, params: Params, u: Field, mask: LinkMask, sites: Sites
-    ) -> Float[Array, "outputs links"]:
-        """The coefficients of each active link, in the precision of the field."""
+    ) -> Float[Array, "outputs #links"]:
+        """The coefficients of each active link, or of all at once, in the field's precision."""
         values = params["bias"][..., None] if self.bias else jnp.zeros((), u.real.dtype)
         if self.network is not None:
             features = frozen_traces(u, mask, self.loops)
@@ -122,7 +123,8 @@ class Context:
             (numbers,) = site_numbers(u, sites, [(0,) * mask.dims])
             at_sites = hidden.reshape(-1, hidden.shape[-1])[numbers].astype(features.dtype)
             values = values + params["readout"] @ at_sites.T
-        values = jnp.broadcast_to(values, (*values.shape[:2], sites.shape[1]))
+        if values.shape[1] > 1:
+            values = jnp.broadcast_to(values, (*values.shape[:2], sites.shape[1]))
         return values.reshape(len(values), -1)
 
 

@@ -2,24 +2,26 @@
 
 import abc
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from lqflow.errors import InputError
 from lqflow.flows.layer import Flowed, GuardedLayer, Params
-from lqflow.lattice.blocks import map_blocks
+from lqflow.kernels import dispatch
+from lqflow.kernels.blocks import map_blocks
+from lqflow.kernels.planar import Links, PerLink
+from lqflow.kernels.stencil import Sites
 from lqflow.lattice.derivatives import to_gradient
 from lqflow.lattice.geometry import Field
 from lqflow.lattice.masks import LinkMask
-from lqflow.lattice.sites import ActiveLinks, Sites
+from lqflow.lattice.sites import ActiveLinks
 
-Links = Complex[Array, "n n links"]
-PerLink = Float[Array, " links"]
 Frozen: TypeAlias = PyTree[Array]
-"""All that an update takes from the frozen links and the parameters, with active links last."""
+"""All that an update takes from the frozen links and the parameters, with active links last.
+That axis has length 1 in what all of them share."""
 
 
 class Moved(NamedTuple):
@@ -33,6 +35,9 @@ class Coupling(GuardedLayer):
     """A layer that is written link by link. This class does the work on the lattice."""
 
     mask: LinkMask
+
+    _all_kernels: ClassVar[bool] = False
+    """Whether kernels do all of an update. Native ones need no blocks to stay in the cache."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.mask, LinkMask):
@@ -54,6 +59,10 @@ class Coupling(GuardedLayer):
     ) -> tuple[Moved, Links, Frozen]:
         """`_update`, the new score of the active links, and the cotangent of `frozen` in log q."""
 
+    def _moved(self, links: Links, frozen: Frozen) -> Links:
+        """The links of `_update`, for a layer that can find them more cheaply on their own."""
+        return self._update(links, frozen).links
+
     def _open(self, params: Params, u: Field) -> tuple[Params, Field, ActiveLinks]:
         """The arguments as JAX arrays of the field's precision, and the field's active links."""
         self._check_params(params)
@@ -65,6 +74,8 @@ class Coupling(GuardedLayer):
         params, u, active = self._open(params, u)
         inputs = active.take(u), self._frozen(params, u, active.sites)
         move = self._restore if backwards else self._update
+        if self._all_kernels and u.shape[-1] in dispatch.TUNED and dispatch.is_native(u):
+            return _close(active, u, move(*inputs))
         return _close(active, u, map_blocks(lambda _, inputs: move(*inputs), None, inputs))
 
     def watch(self, params: Params, u: Field) -> Flowed:
@@ -72,6 +83,10 @@ class Coupling(GuardedLayer):
 
     def _undo(self, params: Params, u: Field) -> Flowed:
         return self._apply(params, u, backwards=True)
+
+    def _flowed_field(self, params: Params, u: Field) -> Field:
+        params, u, active = self._open(params, u)
+        return active.put(u, self._moved(active.take(u), self._frozen(params, u, active.sites)))
 
     def push_score(self, params: Params, u: Field, score: Field) -> tuple[Flowed, Field]:
         params, u, active = self._open(params, u)

@@ -79,6 +79,9 @@ class Layer(abc.ABC):
         (cotangent,) = pull((to_cotangent(u, score), jnp.ones_like(log_det)))
         return flowed, to_gradient(flowed.u, cotangent)
 
+    def _flowed_field(self, params: Params, u: Field) -> Field:
+        return self.watch(params, u).u
+
     def _score_path(self, params: Params, u: Field, score: Field) -> tuple[Flowed, Field]:
         """`push_score`, differentiable in the flowed field alone, as the path gradient needs."""
         push = jax.custom_jvp(self.push_score)
@@ -88,7 +91,7 @@ class Layer(abc.ABC):
             primals: tuple[Params, Field, Field], tangents: tuple[Params, Field, Field]
         ) -> tuple[tuple[Flowed, Field], tuple[Flowed, Field]]:
             result = self.push_score(*primals)
-            _, moved = jax.jvp(lambda p, u: self.watch(p, u).u, primals[:2], tangents[:2])
+            _, moved = jax.jvp(self._flowed_field, primals[:2], tangents[:2])
             flowed, score = jax.tree.map(jnp.zeros_like, result)
             return result, (flowed._replace(u=moved), score)
 

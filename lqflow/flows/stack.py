@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +15,7 @@ from lqflow.errors import InputError
 from lqflow.extents import Lattice
 from lqflow.flows.chain import Advance, Composite, check_layer
 from lqflow.flows.layer import Flowed, Layer, Params
+from lqflow.kernels.frames import Move, reframe
 from lqflow.lattice.geometry import Field, Frame, batch_shape, lattice_of
 from lqflow.lattice.masks import LinkMask
 
@@ -83,15 +84,15 @@ class Stack(Composite):
         def flat(fields: Any) -> Any:
             return jax.tree.map(lambda a: a.reshape(-1, *link_shape[1:]), fields)
 
-        def move(extents: Lattice, frame: Frame, fields: Any) -> Any:
-            return flat(jax.tree.map(frame.view, shaped(fields, extents)))
+        def move(moves: Sequence[Move], which: Array | int, fields: Any) -> Any:
+            return jax.tree.map(lambda a: reframe(a, moves, which), fields)
 
         def apply(extents: Lattice, layer_params: Params, fields: Any) -> tuple[Any, Any]:
             flowed, score = advance(self.layer, layer_params, *shaped(fields, extents))
             return flat((flowed.u, score)), flowed[1:]
 
         *moves, move_home = [
-            (before.rotated(lattice), after.seen_from(before))
+            Move(before.rotated(lattice), *astuple(after.seen_from(before)))
             for before, after in itertools.pairwise([home, *frames, home])
         ]
         moves, move_index = _distinct(moves)
@@ -99,15 +100,14 @@ class Stack(Composite):
 
         def step(fields: Any, inputs: tuple[Params, Any, Any]) -> tuple[Any, tuple[Array, Array]]:
             layer_params, which_move, which_view = inputs
-            movers = [functools.partial(move, *each) for each in moves]
-            fields = jax.lax.switch(which_move, movers, fields)
+            fields = move(moves, which_move, fields)
             branches = [functools.partial(apply, view) for view in views]
             return jax.lax.switch(which_view, branches, layer_params, fields)
 
         inputs = (jax.tree.map(lambda p: p[::order], params), move_index, view_index)
         fields, per_layer = jax.lax.scan(step, flat((u, score)), inputs)
         log_dets, bounds = per_layer
-        u, score = shaped(move(*move_home, fields), lattice)
+        u, score = shaped(move([move_home], 0, fields), lattice)
         return Flowed(u, log_dets.sum(0), bounds.max(0)), score
 
 

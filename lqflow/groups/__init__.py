@@ -1,1 +1,1 @@
-"""U(1) and SU(N): small-matrix arithmetic, the Lie algebra and the Haar measure."""
+"""U(1) and SU(N): the Lie algebra and the Haar measure."""

@@ -7,15 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Complex, PRNGKeyArray
+from jaxtyping import Complex, PRNGKeyArray
 
-from lqflow.devices import stored
 from lqflow.errors import InputError
-from lqflow.groups import algebra
-from lqflow.groups.planar import Matrices, Planar, dagger, from_planar, mul, to_planar
-from lqflow.groups.series import RADIUS
-
-_MOST_SQUARINGS = 24
+from lqflow.kernels import algebra, matrices
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.planar import Matrices, from_planar, to_planar
 
 
 @dataclass(frozen=True)
@@ -52,32 +49,8 @@ class Group:
         self, key: PRNGKeyArray, shape: tuple[int, ...] = (), dtype: DTypeLike = complex
     ) -> Matrices:
         """Independent Haar-distributed elements, of shape `(*shape, N, N)`."""
-        return from_planar(orthonormalise(jax.random.normal(key, (self.n, self.n, *shape), dtype)))
-
-
-def orthonormalise(m: Planar) -> Planar:
-    """Gram-Schmidt on the rows, then for SU(N) the phase of the last row that gives det 1."""
-
-    def add_row(rows: Planar, k: Array) -> tuple[Planar, None]:
-        row = m[k][None]
-        for _ in range(2):  # a second pass removes what rounding leaves of nearly parallel rows
-            row = row - mul(mul(row, dagger(rows)), rows)
-        return rows.at[k].set((row * stored(1 / jnp.sqrt(mul(row, dagger(row)).real)))[0]), None
-
-    rows, _ = jax.lax.scan(add_row, jnp.zeros_like(m), jnp.arange(len(m)))
-    if len(m) == 1:
-        return rows
-    determinant = _determinant(rows)
-    return rows.at[-1].multiply(stored(determinant.conj() / jnp.abs(determinant)))
-
-
-def _determinant(m: Planar) -> Complex[Array, "*sites"]:
-    """Of a unitary matrix: each reflection splits off a phase, and leaves a smaller unitary one."""
-    corner = m[0, 0]
-    if len(m) == 1:
-        return corner
-    phase = jnp.where(corner == 0, 1, jnp.sign(corner))
-    return phase * _determinant(m[1:, 1:] - mul(m[1:, :1], m[:1, 1:] / (corner + phase)))
+        normal = jax.random.normal(key, (self.n, self.n, *shape), dtype)
+        return matrices.unitarise(normal, Layout.PLANAR)
 
 
 def project_to_algebra(m: Matrices) -> Matrices:
@@ -87,13 +60,4 @@ def project_to_algebra(m: Matrices) -> Matrices:
 
 def exp(x: Matrices) -> Matrices:
     """The exponential of algebra elements, by scaling and squaring; NaN beyond a norm of 8e7."""
-    x = to_planar(jnp.asarray(x))
-    norm = jnp.linalg.norm(jax.lax.stop_gradient(x), axis=(0, 1))
-    squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / RADIUS, 1)))
-
-    def square(k: Array, m: Planar) -> Planar:
-        wanted = k < squarings
-        return jax.lax.cond(wanted.any(), lambda: jnp.where(wanted, mul(m, m), m), lambda: m)
-
-    result = jax.lax.fori_loop(0, _MOST_SQUARINGS, square, algebra.exp(x / 2**squarings))
-    return from_planar(jnp.where(squarings <= _MOST_SQUARINGS, result, jnp.nan))
+    return matrices.exp(jnp.asarray(x))

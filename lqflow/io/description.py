@@ -24,7 +24,7 @@ _CLASSES = {
     "MarkovChains": "lqflow.sampling.kernel",
     "Network": "lqflow.nets.network",
     "PlaquetteResidual": "lqflow.flows.residual.polynomial",
-    "Spectral": "lqflow.flows.spectral.layer",
+    "Spectral": "lqflow.flows.spectral",
     "Stack": "lqflow.flows.stack",
     "Staple": "lqflow.flows.residual.staple",
     "StochasticFlow": "lqflow.sampling.stochastic",

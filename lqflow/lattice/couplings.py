@@ -3,19 +3,29 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lqflow.groups.planar import Planar
-from lqflow.lattice.blocks import map_blocks
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.lines import Line, Weights, line_sums
+from lqflow.kernels.stencil import Link, Sites
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
-from lqflow.lattice.paths import Line, line_products, loop_traces, plaquette_paths, staple_lines
-from lqflow.lattice.sites import Gathered, Link, Sites, all_sites
+from lqflow.lattice.paths import plaquette_paths, staple_lines
+from lqflow.lattice.sites import all_sites
 
 Number = float | Float[Array, ""]
+
+
+class Terms(NamedTuple):
+    """factor · Σ weight · line, with no weights if they are all 1."""
+
+    factor: Float[Array, ""]
+    lines: tuple[Line, ...]
+    weights: Weights
 
 
 @jax.tree_util.register_dataclass
@@ -49,56 +59,50 @@ class Couplings:
 
     def density(self, u: Field) -> Float[Array, "... sites"]:
         """The action of the loops that start at each site."""
+        u, sites = jnp.asarray(u), all_sites(u)
+        factor, loops, weights = self._terms(u, sites, _loops(u.shape[-3]))
+        traces = line_sums([u], sites, [loops], weights, Layout.TRACES)
+        return -factor * traces.real.reshape(*batch_shape(u), -1)
 
-        def at_sites(shared: tuple[Couplings, Field], sites: Sites) -> Float[Array, " sites"]:
-            couplings, u = shared
-            terms = [
-                factor * couplings._sum(loop_traces(u, sites, loops), u, sites, loops).real
-                for factor, loops in couplings._terms(u, _loops(u.shape[-3]))
-            ]
-            return -sum(terms[1:], terms[0])
+    def staples(self, u: Field, sites: Sites, direction: int) -> Terms:
+        """The terms of C at each site, such that S = -Re tr(U C†) + terms without U."""
+        return self._terms(u, sites, _staples(u.shape[-3], direction))
 
-        shared = self, jnp.asarray(u)
-        return map_blocks(at_sites, shared, all_sites(u)).reshape(*batch_shape(u), -1)
+    def staple_sums(self, u: Field) -> tuple[Float[Array, ""], Field]:
+        """C at every link, as a factor and a field."""
+        sites = all_sites(u)
+        terms = [self.staples(u, sites, mu) for mu in range(u.shape[-3])]
+        factors, lines, weights = zip(*terms, strict=True)
+        sums = line_sums([u], sites, lines, jnp.concatenate(weights), Layout.ROWS)
+        return factors[0], sums.reshape(u.shape)
 
-    def staple_sums(self, u: Field, sites: Sites, directions: Sequence[int]) -> Gathered:
-        """C for each direction at each site, such that S = -Re tr(U C†) + terms without U."""
+    def _terms(self, u: Field, sites: Sites, shapes: list[list[Line]]) -> Terms:
+        """`shapes` has the lines of the plaquettes, and those of the rectangles."""
+        real = jnp.finfo(u.dtype).dtype
+        plaquette = jnp.asarray(self.plaquette / u.shape[-1], real)
+        if self.rectangle is None:
+            factor, lines, weights = plaquette, shapes[0], jnp.ones((len(shapes[0]), 1), real)
+        else:
+            both = jnp.stack([plaquette, jnp.asarray(self.rectangle / u.shape[-1], real)])
+            factor, lines = jnp.ones((), real), shapes[0] + shapes[1]
+            weights = both[np.repeat([0, 1], list(map(len, shapes))), None]
+        if self.closure is not None:
+            weights = weights * self._boundary_weights(u, sites, lines)
+        elif self.rectangle is None:
+            weights = weights[:0]
+        return Terms(factor, tuple(lines), weights)
 
-        def at_sites(shared: tuple[Couplings, Field], sites: Sites) -> Gathered:
-            return jnp.stack([shared[0]._staple_sum(shared[1], sites, mu) for mu in directions], 2)
-
-        return map_blocks(at_sites, (self, u), sites)
-
-    def _staple_sum(self, u: Field, sites: Sites, mu: int) -> Planar:
-        real = imaginary = jnp.zeros((), u.real.dtype)
-        for factor, lines in self._terms(u, _staples(u.shape[-3], mu)):
-            loops = [line._replace(path=(*line.path, -mu - 1)) for line in lines]
-            total = self._sum(line_products(u, sites, lines), u, sites, loops)
-            # Scaled last and part by part, the rounding is the same whether or not XLA knows the
-            # factor. That depends on the number of devices, and a heatbath would amplify it.
-            real, imaginary = real + factor * total.real, imaginary + factor * total.imag
-        return jax.lax.complex(real, imaginary)
-
-    def _terms(self, u: Field, lines: list[list[Line]]) -> list[tuple[Array, list[Line]]]:
-        """The lines of the plaquettes, and of any rectangles, each with their factor."""
-        pairs = zip((self.plaquette, self.rectangle), lines, strict=True)
-        return [
-            (jnp.asarray(c / u.shape[-1], u.real.dtype), each) for c, each in pairs if c is not None
-        ]
-
-    def _sum(self, values: Array, u: Field, sites: Sites, loops: list[Line]) -> Array:
-        """The sum over loops, which are the last axis but one, with their boundary weights."""
-        if self.closure is None:
-            return values.sum(-2)
-        lattice, real = lattice_of(u), u.real.dtype
-        steps = [np.sign(loop.path) * (np.abs(loop.path) == len(lattice)) for loop in loops]
-        first, last = np.array([(t.min(), t.max()) for t in map(np.cumsum, steps)]).T[..., None]
-        t, end, closure = sites[-1], lattice[-1] - 1, jnp.asarray(self.closure, real)
-        # An open boundary cuts the loops that cross it, and halves those that lie in it.
+    def _boundary_weights(self, u: Field, sites: Sites, lines: Sequence[Line]) -> Weights:
+        """An open boundary cuts the loops that cross it, and halves those that lie in it."""
+        lattice = lattice_of(u)
+        steps = [np.sign(line.path) * (np.abs(line.path) == len(lattice)) for line in lines]
+        times = [np.cumsum([0, *each]) for each in steps]
+        first, last = np.array([(t.min(), t.max()) for t in times], np.int32).T[..., None]
+        t, end = sites[-1], lattice[-1] - 1
+        closure = jnp.asarray(self.closure, jnp.finfo(u.dtype).dtype)
         inside = (first == last) & ((t == 0) | (t == end))
         crossing = (t + first < 0) | (t + last > end)
-        weights = jnp.where(crossing, closure, jnp.where(inside, (1 + closure) / 2, 1))
-        return (values * weights).sum(-2)
+        return jnp.where(crossing, closure, jnp.where(inside, (1 + closure) / 2, 1))
 
 
 def _loops(dims: int) -> list[list[Line]]:
@@ -112,7 +116,7 @@ def _staples(dims: int, direction: int) -> list[list[Line]]:
     short = staple_lines(Link((0,) * dims, direction))
     long = [
         Line(origin, path)
-        for origin, (side, m, _) in short
+        for origin, (side, m, _), _field in short
         for path in (
             (side, side, m, -side, -side),
             (side, m, m, -side, -m),
@@ -133,6 +137,6 @@ def _action_jvp(
 ) -> tuple[PerField, PerField]:
     """Gathering each link's staples is quicker than scattering from each loop, and far smaller."""
     couplings, u = primals
-    sums = couplings.staple_sums(u, all_sites(u), range(u.shape[-3]))
-    change = (sums.transpose(3, 2, 0, 1).reshape(u.shape).conj() * tangents[1]).real
-    return _action(couplings, u), -change.reshape(*batch_shape(u), -1).sum(-1)
+    factor, sums = couplings.staple_sums(u)
+    change = (sums.conj() * tangents[1]).real.reshape(*batch_shape(u), -1).sum(-1)
+    return _action(couplings, u), -factor * change

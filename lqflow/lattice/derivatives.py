@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from lqflow.errors import InputError
-from lqflow.groups import algebra
-from lqflow.groups.group import exp
-from lqflow.groups.planar import Planar, from_planar, mul, to_planar
-from lqflow.lattice.blocks import map_blocks
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.matrices import product
 from lqflow.lattice.geometry import Field, PerField, batch_shape
 
 FieldFunction = Callable[[Field], PerField]
@@ -28,25 +27,17 @@ def for_each_field(function: FieldFunction, u: Field) -> PerField:
     return values.reshape(batch)
 
 
-def to_gradient(u: Field, cotangent: Field) -> Field:
-    return from_planar(algebra.to_gradient(to_planar(u), to_planar(cotangent)))
+def to_gradient(u: Array, cotangent: Array, layout: Layout = Layout.ROWS) -> Array:
+    """Turn JAX's cotangent of `u` into F, with δf = Re tr(F† ω) under u -> exp(ω) u."""
+    return -product(u, cotangent, layout, "transposed", projected=True)
 
 
-def to_cotangent(u: Field, gradient: Field) -> Field:
-    return from_planar(algebra.to_cotangent(to_planar(u), to_planar(gradient)))
+def to_cotangent(u: Array, gradient: Array, layout: Layout = Layout.ROWS) -> Array:
+    """The inverse of `to_gradient`."""
+    return product(gradient, u, layout).conj()
 
 
 def field_gradient(function: FieldFunction, u: Field) -> Field:
     """The algebra-valued F with δf = Σ Re tr(F† ω) when each link moves as U -> exp(ω) U."""
     u = jnp.asarray(u)
     return to_gradient(u, jax.grad(lambda u: for_each_field(function, u).sum())(u))
-
-
-def move_links(x: Field, u: Field) -> Field:
-    """exp(X) U on every link, for an algebra-valued field of any size."""
-
-    def move(_: None, block: tuple[Planar, Planar]) -> Planar:
-        return mul(to_planar(exp(from_planar(block[0]))), block[1])
-
-    flat = jax.tree.map(lambda a: to_planar(a.reshape(-1, *u.shape[-2:])), (x, u))
-    return from_planar(map_blocks(move, None, flat)).reshape(u.shape)

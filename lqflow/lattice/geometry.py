@@ -9,10 +9,9 @@ from jaxtyping import Array, Complex, Float
 
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
-from lqflow.groups.planar import dagger, from_planar, mul, to_planar
-
-Field = Complex[Array, "... d n n"]
-"""Links of shape `(*batch, L_0, ..., L_{d-1}, d, N, N)`."""
+from lqflow.kernels.frames import view
+from lqflow.kernels.planar import Field as Field
+from lqflow.kernels.planar import dagger, from_planar, mul, to_planar
 
 PerField = Float[Array, "..."]
 """One number for each field of a batch."""
@@ -76,6 +75,4 @@ class Frame:
 
     def view(self, u: Array) -> Array:
         """An array of shape `(..., L_0, ..., L_{d-1}, d, N, N)`, seen in this frame."""
-        axes = tuple(range(-3 - len(self.origin), -3))
-        u = jnp.roll(jnp.moveaxis(u, self.rotated(axes), axes), -self.rotation, -3)
-        return jnp.roll(u, [-x for x in self.origin], axes)
+        return view(u, self.rotation, self.origin)

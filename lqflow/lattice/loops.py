@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from lqflow.errors import InputError
-from lqflow.lattice.paths import Line, Path, check_path, reverse
+from lqflow.kernels.lines import Line, Path, reverse
+from lqflow.lattice.paths import check_path
 
 Shape = str | Sequence[int]
 """The name of a loop, or a closed path."""

@@ -11,9 +11,8 @@ from jaxtyping import Bool
 
 from lqflow.errors import InputError
 from lqflow.extents import Lattice, format_lattice, parse_lattice
+from lqflow.kernels.stencil import Offset
 from lqflow.lattice.geometry import Frame
-
-Offset = tuple[int, ...]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import itertools
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import jax
@@ -11,12 +11,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from lqflow.errors import InputError
-from lqflow.groups import algebra
-from lqflow.groups.planar import mul, to_planar, trace
-from lqflow.lattice.blocks import map_blocks
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.lines import Line, Path, line_sums
+from lqflow.kernels.planar import mul, to_planar, trace
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
-from lqflow.lattice.paths import Line, Path, line_products, loop_traces
-from lqflow.lattice.sites import Gathered, Sites, all_sites
+from lqflow.lattice.sites import all_sites
 
 Planes = Literal["all", "spatial", "temporal"]
 
@@ -33,14 +32,11 @@ def _planes(u: Field, planes: Planes) -> list[tuple[int, int]]:
     return chosen
 
 
-def _per_site(
-    function: Callable[[Field, Sites], Float[Array, " sites"]], u: Field
-) -> Float[Array, "... sites"]:
-    return map_blocks(function, jnp.asarray(u), all_sites(u)).reshape(*batch_shape(u), -1)
-
-
-def _lines(u: Field, paths: Sequence[Path]) -> list[Line]:
-    return [Line((0,) * u.shape[-3], path) for path in paths]
+def _loop_sums(u: Field, sums: Sequence[Sequence[Path]], layout: Layout) -> Array:
+    """Sums of loops at every site. The last axes are the sums, the batch and the sites."""
+    lines = [[Line((0,) * u.shape[-3], path) for path in paths] for paths in sums]
+    found = line_sums([u], all_sites(u), lines, layout=layout)
+    return found.reshape(*found.shape[:-1], *batch_shape(u), -1)
 
 
 def wilson_loop(u: Field, width: int, length: int, planes: Planes = "temporal") -> PerField:
@@ -49,9 +45,7 @@ def wilson_loop(u: Field, width: int, length: int, planes: Planes = "temporal") 
         raise InputError(f"a loop's sides are 1 or more, not {width} and {length}")
     sides = (width, length, width, length)
     paths = [tuple(np.repeat((m, n, -m, -n), sides).tolist()) for m, n in _planes(u, planes)]
-    loops = _lines(u, paths)
-    traces = _per_site(lambda u, sites: loop_traces(u, sites, loops).mean(0).real, u)
-    return traces.mean(-1) / u.shape[-1]
+    return _loop_sums(u, [paths], Layout.TRACES)[0].real.mean(-1) / (len(paths) * u.shape[-1])
 
 
 def plaquette(u: Field, planes: Planes = "all") -> PerField:
@@ -74,22 +68,17 @@ def polyakov_loop(u: Field, axis: int = -1) -> Complex[Array, "..."]:
     return trace(product).reshape(*batch_shape(u), -1).mean(-1) / u.shape[-1]
 
 
-def _field_strength(u: Field, sites: Sites, planes: list[tuple[int, int]]) -> Gathered:
-    """The part in the algebra of the mean of the four plaquettes around a site, in each plane."""
-    leaves = [(a, b, -a, -b) for m, n in planes for a, b in ((m, n), (n, -m), (-m, -n), (-n, m))]
-    products = line_products(u, sites, _lines(u, leaves))
-    return algebra.project(products.reshape(*products.shape[:2], len(planes), 4, -1).mean(3))
+def _clovers(
+    u: Field, planes: list[tuple[int, int]]
+) -> Float[Array, "generators planes ... sites"]:
+    """4 F: the part in the algebra of the four plaquettes around a site, in each plane."""
+    leaves = [[(a, b, -a, -b) for a, b in ((m, n), (n, -m), (-m, -n), (-n, m))] for m, n in planes]
+    return _loop_sums(u, leaves, Layout.COORDINATES)
 
 
 def clover_energy(u: Field, planes: Planes = "all") -> PerField:
     """The mean over sites of E = -Σ tr F², summed over planes, with the clover field strength."""
-    chosen = _planes(u, planes)
-
-    def energy(u: Field, sites: Sites) -> Float[Array, " sites"]:
-        f = _field_strength(u, sites, chosen)
-        return (f * f.conj()).sum((0, 1, 2)).real
-
-    return _per_site(energy, u).mean(-1)
+    return (_clovers(u, _planes(u, planes)) ** 2).mean(-1).sum((0, 1)) / 16
 
 
 def has_topological_charge(dims: int, n: int) -> bool:
@@ -104,17 +93,9 @@ def topological_charge(u: Field) -> PerField:
     planes = _planes(u, "all")
     if not has_topological_charge(u.shape[-3], u.shape[-1]):
         raise InputError("a topological charge needs four dimensions, or U(1) in two")
-
-    def winding(u: Field, sites: Sites) -> Float[Array, " sites"]:
-        return jnp.angle(loop_traces(u, sites, _lines(u, [(1, 2, -1, -2)]))[0]) / (2 * np.pi)
-
-    def clover(u: Field, sites: Sites) -> Float[Array, " sites"]:
-        f = _field_strength(u, sites, planes)
-        pairs = (f[:, :, :3] * f[:, :, :2:-1].conj()).sum((0, 1)).real
-        return (pairs[0] - pairs[1] + pairs[2]) / (4 * np.pi**2)
-
-    return (
-        jnp.round(_per_site(winding, u).sum(-1))
-        if len(planes) == 1
-        else _per_site(clover, u).sum(-1)
-    )
+    if len(planes) == 1:
+        angles = jnp.angle(_loop_sums(u, [[(1, 2, -1, -2)]], Layout.TRACES)[0])
+        return jnp.round(angles.sum(-1) / (2 * np.pi))
+    f = _clovers(u, planes)
+    pairs = (f[:, :3] * f[:, :2:-1]).sum(-1).sum(0)
+    return (pairs[0] - pairs[1] + pairs[2]) / (64 * np.pi**2)

@@ -1,30 +1,16 @@
-"""Read and write the links near chosen sites, across a whole batch of fields at once."""
+"""Lists of sites in a batch of fields, and the links that a mask selects."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from lqflow.devices import stored
-from lqflow.errors import InputError
-from lqflow.groups.planar import from_planar, to_planar
+from lqflow.kernels.lines import put_links, take_links
+from lqflow.kernels.stencil import Link, Sites
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
-from lqflow.lattice.masks import LinkMask, Offset
-
-Sites = Int[Array, "axes sites"]
-"""The number of the field in its batch, then the d coordinates, for each site."""
-
-Gathered = Complex[Array, "n n links sites"]
-
-
-class Link(NamedTuple):
-    """The link in `direction` that starts at `offset` from a site."""
-
-    offset: Offset
-    direction: int
+from lqflow.lattice.masks import LinkMask
 
 
 def all_sites(u: Field) -> Sites:
@@ -47,47 +33,6 @@ def active_sites(u: Field, mask: LinkMask) -> Sites:
 
 def _column(values: Sequence[int]) -> Int[np.ndarray, "values 1"]:
     return np.array(values, np.int32)[:, None]
-
-
-def site_numbers(u: Field, sites: Sites, offsets: Sequence[Offset]) -> Int[Array, "offsets sites"]:
-    """The places of shifted sites among all the sites of `u`.
-
-    They are computed in the program, so that its size does not grow with the volume.
-    """
-    if math.prod(u.shape[:-2]) >= 2**31:
-        raise InputError(f"fields of shape {u.shape} hold 2^31 links or more: use a smaller batch")
-    extents = np.array([math.prod(batch_shape(u)), *lattice_of(u)], np.int32)[:, None, None]
-    strides = math.prod(u.shape[:-3]) // np.cumprod(extents, 0, dtype=np.int32)
-    x = (
-        sites[:, None]
-        + np.array([(0, *offset) for offset in offsets], np.int32).T[..., None] % extents
-    )
-    # Ending in a sum makes XLA store the numbers, and not work them out again for each entry.
-    return (jnp.where(x < extents, x, x - extents) * strides).sum(0, dtype=jnp.int32)
-
-
-def _rows(u: Field, sites: Sites, links: Sequence[Link]) -> Int[Array, "links sites"]:
-    """Indices into `u.reshape(-1, N, N)`."""
-    offsets, directions = zip(*links, strict=True)
-    return stored(site_numbers(u, sites, offsets) * u.shape[-3] + _column(directions))
-
-
-def take_links(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:
-    rows = u.reshape(-1, *u.shape[-2:]).at[_rows(u, sites, links)]
-    return to_planar(rows.get(mode="promise_in_bounds", wrap_negative_indices=False))
-
-
-def put_links(
-    u: Field, sites: Sites, links: Sequence[Link], values: Gathered, *, add: bool = False
-) -> Field:
-    """`u` with distinct links replaced by `values`, or with `values` added to them."""
-    rows = u.reshape(-1, *u.shape[-2:]).at[_rows(u, sites, links)]
-    return (rows.add if add else rows.set)(
-        from_planar(values),
-        mode="promise_in_bounds",
-        unique_indices=True,
-        wrap_negative_indices=False,
-    ).reshape(u.shape)
 
 
 class ActiveLinks:

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lqflow.errors import InputError
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.matrices import move_links, product
 from lqflow.lattice.actions import GaugeAction
-from lqflow.lattice.derivatives import field_gradient, move_links
 from lqflow.lattice.geometry import Field, lattice_of
 from lqflow.lattice.observables import clover_energy
 
 
 def _drift(u: Field, c1: float = 0.0) -> Field:
     """Z, the part in the algebra of C U†, where C is the sum of a link's staples."""
-    return -field_gradient(GaugeAction(u.shape[-1], c1), u)
+    factor, sums = GaugeAction(u.shape[-1], c1)._couplings.staple_sums(u)
+    return factor * product(sums, u, Layout.ROWS, "dagger", projected=True)
 
 
 def stout_smear(u: Field, rho: float, steps: int = 1) -> Field:

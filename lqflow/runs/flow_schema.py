@@ -108,7 +108,7 @@ class SpectralConfig(LayerConfig):
     coordinates: Annotated[Literal["polar", "cartesian"], Word] = "polar"
 
     def build(self, setting: Setting) -> Layer:
-        from lqflow.flows.spectral.layer import Spectral  # distrax is slow to import
+        from lqflow.flows.spectral import Spectral  # distrax is slow to import
 
         mask, context = setting.mask, setting.context or Context()
         choices = active_loop_choices(mask, self.loop)

@@ -1,23 +1,23 @@
 """Heatbath sweeps with overrelaxation, for plaquette and rectangle actions."""
 
-import functools
 from dataclasses import KW_ONLY, dataclass
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
+from lqflow.kernels.heatbath import Colour, sweep
+from lqflow.kernels.stencil import Link
 from lqflow.lattice.actions import GaugeAction
 from lqflow.lattice.couplings import Couplings
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.geometry import Field, PerField, lattice_of, unit_field
 from lqflow.lattice.masks import LinkMask, check_periods, common_periods
-from lqflow.lattice.sites import ActiveLinks
+from lqflow.lattice.sites import active_sites
 from lqflow.sampling.kernel import Kernel, KernelInfo, KernelState
-from lqflow.sampling.link_updates import Links, update_links
 from lqflow.sampling.priors import Chains, Prior
 
 
@@ -101,24 +101,9 @@ def sweeps(
     key: PRNGKeyArray, u: Field, couplings: Couplings, updates: int, overrelaxation: int
 ) -> Field:
     check_sweeps(couplings, lattice_of(u))
-    masks = _masks(couplings, u.shape[-3])
-    readers = [functools.partial(_read, mask, couplings) for mask in masks]
-    writers = [functools.partial(_write, mask) for mask in masks]
-
-    def update_one_mask(k: Array, u: Field) -> Field:
-        sweep, which = jnp.divmod(k, len(masks))
-        refresh = sweep % (1 + overrelaxation) == 0
-        links, staples = jax.lax.switch(which, readers, u)
-        links = update_links(jax.random.fold_in(key, k), links, staples, refresh)
-        return jax.lax.switch(which, writers, u, links)
-
-    return jax.lax.fori_loop(0, updates * (1 + overrelaxation) * len(masks), update_one_mask, u)
-
-
-def _read(mask: LinkMask, couplings: Couplings, u: Field) -> tuple[Links, Links]:
-    active = ActiveLinks(u, mask)
-    return active.take(u), couplings.staple_sums(u, active.sites, mask.orientations)[:, :, 0]
-
-
-def _write(mask: LinkMask, u: Field, links: Links) -> Field:
-    return ActiveLinks(u, mask).put(u, links)
+    colours, dims = [], u.shape[-3]
+    for mask in _masks(couplings, dims):
+        sites, (direction,) = active_sites(u, mask), mask.orientations
+        factor, staples, weights = couplings.staples(u, sites, direction)
+        colours.append(Colour(Link((0,) * dims, direction), staples, sites, weights))
+    return sweep(key, u, colours, factor, updates * (1 + overrelaxation), 1 + overrelaxation)

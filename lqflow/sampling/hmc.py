@@ -14,10 +14,11 @@ from jaxtyping import Array, PRNGKeyArray
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
 from lqflow.flows.chain import Inverse
-from lqflow.groups.group import Group, orthonormalise, project_to_algebra
-from lqflow.groups.planar import from_planar, to_planar
+from lqflow.groups.group import Group, project_to_algebra
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.matrices import move_links, unitarise
 from lqflow.lattice.actions import action_difference
-from lqflow.lattice.derivatives import FieldFunction, field_gradient, move_links
+from lqflow.lattice.derivatives import FieldFunction, field_gradient
 from lqflow.lattice.geometry import Field
 from lqflow.sampling.kernel import Kernel, KernelInfo, KernelState, Scalar, metropolis
 from lqflow.sampling.model import Model, fitting_lattice
@@ -79,7 +80,7 @@ class _Hybrid(Kernel):
         )
         force = functools.partial(field_gradient, self._potential)
         v, after = trajectory(force, v, before, self.steps, self.length)
-        new, lipschitz = self._at(from_planar(orthonormalise(to_planar(v))))
+        new, lipschitz = self._at(unitarise(v, Layout.ROWS))
         log_ratio = ((before - after) * (before + after).conj()).real.sum() / 2
         log_ratio += action_difference(self.action, state.u, self.action, new.u)
         log_ratio += self._variables(new)[1] - log_det

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from lqflow.errors import InputError
 from lqflow.flows.layer import Params
-from lqflow.groups.algebra import HIGHEST
+from lqflow.kernels.algebra import HIGHEST
 
 Matrix = Float[Array, "layers parameters"]
 Pair = tuple[Float[Array, "layers layers"], Float[Array, "parameters parameters"]]

@@ -8,10 +8,10 @@ import pytest
 import scipy.linalg
 
 import lqflow
-from lqflow.flows.spectral.cell import spline_count
-from lqflow.flows.spectral.transform import spectral_turn
-from lqflow.groups.eigen import eigenvectors
-from lqflow.groups.planar import from_planar, to_planar
+from lqflow.kernels.spectral.cell import spline_count
+from lqflow.kernels.spectral.transform import spectral_move
+from lqflow.kernels.spectral.eigen import eigenvectors
+from lqflow.kernels.planar import from_planar, to_planar
 from tests import reference
 from tests.helpers import assert_close, random_params, slow
 from tests.reference import dagger
@@ -26,16 +26,18 @@ def knots(n, coordinates):
     return np.random.default_rng(0).normal(0, 0.6, (spline_count(n, coordinates), 13))
 
 
+def move_loops(w, *options):
+    return spectral_move(to_planar(w), to_planar(np.tile(np.eye(w.shape[-1]) + 0j, (len(w), 1, 1))), *options)
+
+
 @functools.cache
 def compiled(n, coordinates, inverse=False):
     """W', log_det, and their derivatives along W -> exp(t ω) W, for matrices in a row."""
     coefficients = jnp.tile(knots(n, coordinates)[..., None], COUNT)
 
     def transform(w):
-        turn, log_det = spectral_turn(
-            to_planar(w), coefficients.astype(w.real.dtype), coordinates, inverse
-        )
-        return from_planar(turn) @ w, log_det
+        moved, log_det = move_loops(w, coefficients.astype(w.real.dtype), coordinates, inverse)
+        return from_planar(moved), log_det
 
     function = jax.jit(lambda w, omega: jax.jvp(transform, (w,), (omega @ w,)))
     return lambda w, omega=None: jax.device_get(function(w, 0 * w if omega is None else omega))
@@ -175,13 +177,9 @@ def test_second_derivatives_are_right():
     coefficients = knots(2, "polar")[..., None] * np.ones(4)
 
     def value(t):
-        turn, log_det = spectral_turn(
-            to_planar(w + t * omega @ w + t * t / 2 * omega @ omega @ w),
-            coefficients,
-            "polar",
-            False,
-        )
-        return jnp.vdot(to_planar(omega), turn).real + log_det.sum()
+        turned = w + t * omega @ w + t * t / 2 * omega @ omega @ w
+        moved, log_det = move_loops(turned, coefficients, "polar", False)
+        return jnp.vdot(to_planar(omega), moved).real + log_det.sum()
 
     slope = jax.jit(jax.value_and_grad(jax.grad(value)))
     assert_close(slope(0.0)[1], (slope(1e-6)[0] - slope(-1e-6)[0]) / 2e-6, 1e-6)

@@ -6,10 +6,10 @@ import scipy.linalg
 
 import lqflow
 from lqflow import LinkMask, Staple
-from lqflow.flows.residual.jacobian import link_jacobian, lipschitz_bound
+from lqflow.kernels.jacobian import link_jacobian
 from lqflow.flows.residual.staple import _Frozen
-from lqflow.groups.planar import to_planar
-from lqflow.groups.series import RADIUS
+from lqflow.kernels.planar import to_planar
+from lqflow.kernels.series import RADIUS
 from tests import reference
 from tests.helpers import KEY, assert_close, random_params
 from tests.reference import dagger
@@ -48,13 +48,13 @@ def test_closed_form_derivative_equals_jacfwd(n):
     layer, basis = Staple(LinkMask(3)), lqflow.Group("u1" if n == 1 else f"su{n}").generators
     link, rng = reference.random_links(0, (1,), n), np.random.default_rng(1)
     paths = rng.normal(size=(n, n, 7, 1, 2)) @ [1, 1j]
-    frozen = _Frozen(paths, products=rng.normal(size=(2, 1)), traces=rng.normal(size=(2, 6, 1)))
+    frozen = _Frozen(paths, weights=rng.normal(size=(14, 1)))
 
     def step(omega):
         turned = link + jnp.tensordot(omega, basis, 1) @ link
         return layer._step(to_planar(turned), frozen)[:, 0]
 
-    closed = jax.jit(layer._derivative)(to_planar(link), frozen)[0]
+    closed = jax.jit(layer._linearised)(to_planar(link), frozen)[1][0]
     assert_close(closed, jax.jit(jax.jacfwd(step))(jnp.zeros(len(basis))), 1e-12)
 
 
@@ -79,7 +79,7 @@ def test_jacobian_is_accurate_to_rounding_wherever_the_watch_passes_it(n, dtype,
         return np.linalg.slogdet(np.einsum("aij,bij->ab", basis.conj(), columns).real)[1]
 
     x, d = x.astype(dtype), d.astype(dtype)
-    passed = np.asarray(lipschitz_bound(x, d) < 1)
+    passed = np.asarray(link_jacobian(x, d).lipschitz < 1)
     expected = np.array([exact(*pair) for pair in zip(x.T.astype(float), d, strict=True)])
     assert passed.sum() > 40
     assert not passed[-5:].any()
@@ -100,7 +100,7 @@ def test_series_reach_beyond_the_last_invertible_layer():
 
 def test_lipschitz_bound_lies_just_above_the_spectral_norm():
     d = np.concatenate([np.random.default_rng(0).normal(size=(50, 8, 8)), np.eye(8)[None]])
-    ratio = lipschitz_bound(np.zeros((8, 51)), d) / np.linalg.norm(d, 2, axis=(1, 2))
+    ratio = link_jacobian(np.zeros((8, 51)), d).lipschitz / np.linalg.norm(d, 2, axis=(1, 2))
     assert 1 <= ratio.min() < ratio.max() < 1.14
 
 

@@ -4,9 +4,9 @@ import pytest
 import scipy.linalg
 
 import lqflow
-from lqflow.groups import algebra
-from lqflow.groups.planar import from_planar, mul, to_planar
-from lqflow.groups.series import RADIUS
+from lqflow.kernels import algebra
+from lqflow.kernels.planar import from_planar, mul, to_planar
+from lqflow.kernels.series import RADIUS
 from tests import reference
 from tests.helpers import KEY, assert_agrees, assert_close
 from tests.reference import dagger

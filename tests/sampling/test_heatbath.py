@@ -12,8 +12,9 @@ import scipy.stats
 
 import lqflow
 from lqflow import Heatbath
-from lqflow.sampling.heatbath import _masks, _read
-from lqflow.sampling.link_updates import update_links, von_mises_fisher
+from lqflow.kernels.planar import to_planar
+from lqflow.sampling.heatbath import _masks
+from lqflow.kernels.heatbath import update_links, von_mises_fisher
 from tests import reference
 from tests.helpers import KEY, assert_agrees, assert_close, slow, small_model
 
@@ -38,7 +39,7 @@ def test_single_link_distribution_is_exact_from_zero_to_huge_coupling(size):
 @pytest.mark.parametrize("n", [1, 3])
 def test_overrelaxation_moves_the_links_and_keeps_the_action(n):
     u = jnp.asarray(reference.random_field(0, (2, 4, 2), n))
-    links, staples = _read(lqflow.LinkMask(3, width=2), lqflow.Wilson(1.0)._couplings, u)
+    links, staples = (to_planar(a.reshape(-1, n, n)) for a in (u[..., 0, :, :], lqflow.staples(u, 0).sum(-3)))
     moved = jax.jit(update_links)(KEY, links, staples, False)
     assert np.abs(moved - links).max() > 1
     assert_close(*((each * staples.conj()).real.sum((0, 1)) for each in (moved, links)))

@@ -11,17 +11,18 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.context import Context
-from lqflow.flows.coupling import Links
 from lqflow.flows.layer import Params
-from lqflow.flows.residual.jacobian import Operators, Vectors
 from lqflow.flows.residual.layer import Residual, per_link_jacobian
-from lqflow.groups import algebra
-from lqflow.groups.planar import dagger, mul, trace
+from lqflow.kernels import algebra
+from lqflow.kernels.jacobian import Operators, Vectors
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.lines import Line, line_products
+from lqflow.kernels.planar import Links, dagger, mul, trace
+from lqflow.kernels.stencil import Link, Sites
+from lqflow.lattice.derivatives import to_gradient
 from lqflow.lattice.geometry import Field
 from lqflow.lattice.loops import check_loop, turned
 from lqflow.lattice.masks import LinkMask
-from lqflow.lattice.paths import Line, line_products
-from lqflow.lattice.sites import Link, Sites
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def cut_at_own_link(mask: LinkMask, loop: Sequence[int], direction: int) -> list
 
 class FrozenLines(NamedTuple):
     lines: Complex[Array, "n n lines links"]
-    coefficients: Float[Array, "size links"]
+    coefficients: Float[Array, "size #links"]
 
 
 def frozen_lines(u: Field, mask: LinkMask, sites: Sites, loops: Sequence[Sequence[int]]) -> Array:
@@ -115,7 +116,8 @@ class GradientResidual(Residual):
             pieces = cut_at_own_link(self.mask, loop, self.mask.orientations[0])
             factors = [next(lines) if isinstance(p, Line) else own[p] for p in pieces]
             traces.append(trace(functools.reduce(mul, factors)) / len(links))
-        terms = jax.vmap(self.potential.function, -1)(frozen.coefficients, jnp.stack(traces))
+        coefficients = jnp.broadcast_to(frozen.coefficients, (self.potential.size, links.shape[-1]))
+        terms = jax.vmap(self.potential.function, -1)(coefficients, jnp.stack(traces))
         if terms.ndim != 1 or jnp.iscomplexobj(terms):
             raise InputError(
                 f"a potential returns one real number, not {terms.dtype} of shape {terms.shape[1:]}"
@@ -124,10 +126,11 @@ class GradientResidual(Residual):
 
     def _step(self, links: Links, frozen: FrozenLines) -> Vectors:
         cotangent = jax.grad(self._total_potential)(links, frozen)
-        return algebra.coordinates(algebra.to_gradient(links, cotangent))
+        return algebra.coordinates(to_gradient(links, cotangent, Layout.PLANAR))
 
-    def _derivative(self, links: Links, frozen: FrozenLines) -> Operators:
+    def _linearised(self, links: Links, frozen: FrozenLines) -> tuple[Vectors, Operators]:
         def step_after(omega: Vectors) -> Vectors:
             return self._step(links + mul(algebra.from_coordinates(omega), links), frozen)
 
-        return per_link_jacobian(step_after, jnp.zeros_like(algebra.coordinates(links)))
+        x = self._step(links, frozen)
+        return x, per_link_jacobian(step_after, jnp.zeros_like(x))

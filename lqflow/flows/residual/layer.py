@@ -8,22 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from lqflow.flows.coupling import Coupling, Frozen, Links, Moved, PerLink
-from lqflow.flows.residual.jacobian import (
-    LinkJacobian,
+from lqflow.flows.coupling import Coupling, Frozen, Moved
+from lqflow.kernels import algebra
+from lqflow.kernels.jacobian import (
     Operators,
     Vectors,
     link_jacobian,
-    lipschitz_bound,
     log_det_and_inverse,
     transpose_times,
 )
-from lqflow.groups import algebra
-from lqflow.groups.planar import dagger, mul
-
-
-def _move(x: Vectors, links: Links) -> Links:
-    return mul(algebra.exp(algebra.from_coordinates(x)), links)
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.matrices import product, small_exp
+from lqflow.kernels.planar import Links, PerLink, dagger, mul
+from lqflow.lattice.derivatives import to_gradient
 
 
 def per_link_jacobian(function: Callable[[Vectors], Vectors], zero: Vectors) -> Operators:
@@ -44,16 +41,15 @@ class Residual(Coupling):
         """The coordinates x of X."""
 
     @abc.abstractmethod
-    def _derivative(self, links: Links, frozen: Frozen) -> Operators:
-        """D_ab = ∂x_a/∂ω_b under U -> exp(ω) U."""
+    def _linearised(self, links: Links, frozen: Frozen) -> tuple[Vectors, Operators]:
+        """x, and D_ab = ∂x_a/∂ω_b under U -> exp(ω) U."""
 
-    def _differential(self, links: Links, frozen: Frozen) -> tuple[Vectors, LinkJacobian, PerLink]:
-        x, d = self._step(links, frozen), self._derivative(links, frozen)
-        return x, link_jacobian(x, d), lipschitz_bound(x, d)
+    def _moved(self, links: Links, frozen: Frozen) -> Links:
+        return small_exp(self._step(links, frozen), links)
 
     def _update(self, links: Links, frozen: Frozen) -> Moved:
-        x, jacobian, lipschitz = self._differential(links, frozen)
-        return Moved(_move(x, links), jacobian.log_det, lipschitz)
+        x, d = self._linearised(links, frozen)
+        return Moved(small_exp(x, links), *link_jacobian(x, d)[:2])
 
     def _update_score(
         self, links: Links, frozen: Frozen, score: Links
@@ -61,21 +57,24 @@ class Residual(Coupling):
         """F' = J⁻ᵀ (F - ∂ log det J/∂U): one small solve for each active link, and no inverse."""
 
         def log_det_of(links: Links, frozen: Frozen) -> tuple[PerLink, tuple]:
-            x, jacobian, lipschitz = self._differential(links, frozen)
-            return jacobian.log_det, (x, jacobian, lipschitz)
+            x, d = self._linearised(links, frozen)
+            log_det, *rest = link_jacobian(x, d, operators=True)
+            return log_det, (x, *rest)
 
-        log_det, pull, (x, jacobian, lipschitz) = jax.vjp(log_det_of, links, frozen, has_aux=True)
+        log_det, pull, (x, lipschitz, psi, inverse) = jax.vjp(
+            log_det_of, links, frozen, has_aux=True
+        )
         by_link, by_frozen = pull(-jnp.ones_like(log_det))
-        before = algebra.coordinates(score + algebra.to_gradient(links, by_link))
-        after = transpose_times(jacobian.inverse, before)
+        before = algebra.coordinates(score + to_gradient(links, by_link, Layout.PLANAR))
+        after = transpose_times(inverse, before)
 
         # A frozen link also moves the active ones, through X.
         _, pull_step = jax.vjp(lambda frozen: self._step(links, frozen), frozen)
-        (by_step,) = pull_step(-transpose_times(jacobian.psi, after))
+        (by_step,) = pull_step(-transpose_times(psi, after))
 
-        turn = algebra.exp(algebra.from_coordinates(x))
-        turned = mul(mul(turn, algebra.from_coordinates(after)), dagger(turn))
-        moved = Moved(mul(turn, links), log_det, lipschitz)
+        turn = small_exp(x)
+        turned = product(product(turn, after, Layout.PLANAR), turn, Layout.PLANAR, "dagger")
+        moved = Moved(product(turn, links, Layout.PLANAR), log_det, lipschitz)
         return moved, turned, jax.tree.map(jnp.add, by_frozen, by_step)
 
     def _restore(self, links: Links, frozen: Frozen) -> Moved:
@@ -85,15 +84,15 @@ class Residual(Coupling):
         # The iteration is not differentiated. Derivatives come from the implicit function theorem,
         # through a correction to the link that is zero in value.
         def mismatch(omega: Vectors) -> Vectors:
-            start = _move(omega, found)
-            return algebra.coordinates(mul(_move(self._step(start, frozen), start), dagger(links)))
+            start = small_exp(omega, found)
+            return algebra.coordinates(mul(self._moved(start, frozen), dagger(links)))
 
         def solve(linear: Callable[[Vectors], Vectors], y: Vectors) -> Vectors:
             m = per_link_jacobian(linear, zero)
             gram = jnp.matmul(m, m.mT, precision=algebra.HIGHEST)  # positive, so needs no pivoting
             return transpose_times(m, transpose_times(log_det_and_inverse(gram)[1], y))
 
-        start = _move(jax.lax.custom_root(mismatch, zero, lambda _, guess: guess, solve), found)
+        start = small_exp(jax.lax.custom_root(mismatch, zero, lambda _, guess: guess, solve), found)
         _, log_det, lipschitz = self._update(start, frozen)
         return Moved(start, jnp.where(converged, -log_det, jnp.nan), lipschitz)
 
@@ -107,7 +106,7 @@ class Residual(Coupling):
 
         def iterate(state: tuple[Array, Links, PerLink]) -> tuple[Array, Links, PerLink]:
             count, links, _ = state
-            closer = _move(-self._step(links, frozen), target)
+            closer = small_exp(-self._step(links, frozen), target)
             return count + 1, closer, jnp.abs(closer - links).max((0, 1))
 
         start = (jnp.int32(0), target, jnp.full_like(target[0, 0].real, jnp.inf))

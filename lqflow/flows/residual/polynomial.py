@@ -13,16 +13,16 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.context import Context
-from lqflow.flows.coupling import Links
 from lqflow.flows.layer import Params
 from lqflow.flows.residual.gradient import FrozenLines, Potential, cut_at_own_link, frozen_lines
-from lqflow.flows.residual.jacobian import Operators, Vectors
 from lqflow.flows.residual.layer import Residual
-from lqflow.groups import algebra
-from lqflow.groups.planar import dagger, from_planar, mul, to_planar, trace
+from lqflow.kernels import algebra
+from lqflow.kernels.jacobian import Operators, Vectors
+from lqflow.kernels.lines import Path
+from lqflow.kernels.planar import Links, dagger, from_planar, mul, to_planar, trace
+from lqflow.kernels.stencil import Link, Sites
 from lqflow.lattice.geometry import Field
-from lqflow.lattice.paths import Path, staple_lines
-from lqflow.lattice.sites import Link, Sites
+from lqflow.lattice.paths import staple_lines
 
 Symmetry = Literal["isotropic", "reflection", "anisotropic"]
 
@@ -124,14 +124,14 @@ class PlaquetteResidual(Residual):
     def _step(self, links: Links, frozen: FrozenLines) -> Vectors:
         return algebra.coordinates(self._terms(links, frozen)[0])
 
-    def _derivative(self, links: Links, frozen: FrozenLines) -> Operators:
+    def _linearised(self, links: Links, frozen: FrozenLines) -> tuple[Vectors, Operators]:
         """D = Gᵀ Q G with G = ∂z/∂ω, plus the change δW = -W ω at fixed slopes."""
         w, plaquettes, q = self._terms(links, frozen)
         g = from_planar(_parts(algebra.overlaps(plaquettes).swapaxes(0, 1)))
         omega = to_planar(jnp.asarray(algebra.generators(len(w)), w.dtype))[..., None]
         turned = algebra.coordinates(mul(w[:, :, None], omega))
         curvature = jnp.einsum("lia,ijl,ljb->lab", g, q, g, precision=algebra.HIGHEST)
-        return curvature - from_planar(turned)
+        return algebra.coordinates(w), curvature - from_planar(turned)
 
 
 def _parts(values: Complex[Array, "plaquettes ..."]) -> Float[Array, "variables ..."]:

@@ -1,19 +1,18 @@
 """Learned smearing of the frozen links, computed only where a layer will read it."""
 
-import functools
 from collections.abc import Iterable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lqflow.groups.planar import dagger, mul, trace
-from lqflow.lattice.blocks import map_blocks
+from lqflow.kernels.blocks import map_blocks
+from lqflow.kernels.lines import Gathered, Line, line_sums, put_links, take_links
+from lqflow.kernels.planar import dagger, mul, trace
+from lqflow.kernels.stencil import Link, Sites
 from lqflow.lattice.geometry import Field
 from lqflow.lattice.masks import LinkMask
-from lqflow.lattice.paths import Line, is_frozen, line_products, staple_lines
-from lqflow.lattice.sites import Gathered, Link, Sites, put_links, take_links
+from lqflow.lattice.paths import is_frozen, staple_lines
 
 NONLINEAR_TERMS = 6
 
@@ -52,24 +51,13 @@ def smear(
     turned = np.array([(link.direction - mask.orientations[0]) % mask.dims for link in links])
     own = weights[-1, turned, np.array([mask.phase_of(link.offset) for link in links])]
     which = np.repeat(range(len(links)), counts), np.concatenate([*map(list, staples.values())])
-    shared = u, own[which], own[:, 2 * (mask.dims - 1) :].T
-    change = map_blocks(functools.partial(_change, links, lines, counts), shared, sites)
-    return put_links(u, sites, links, change, add=True)
-
-
-def _change(
-    links: list[Link],
-    lines: list[Line],
-    counts: list[int],
-    shared: tuple[Field, Float[Array, " lines"], Float[Array, "terms links"]],
-    sites: Sites,
-) -> Gathered:
-    u, weights, factors = shared
-    terms = line_products(u, sites, lines) * weights[:, None]
-    sums = jnp.stack([group.sum(2) for group in jax.lax.split(terms, counts, 2)], 2)
-    return (
-        _nonlinear(sums, take_links(u, sites, links), factors[..., None]) if len(factors) else sums
+    change = line_sums(
+        [u], sites, [[*each.values()] for each in staples.values()], own[which][:, None]
     )
+    if len(factors := own[:, 2 * (mask.dims - 1) :].T):
+        per_site = change, take_links(u, sites, links)
+        change = map_blocks(lambda c, block: _nonlinear(*block, c), factors[..., None], per_site)
+    return put_links(u, sites, links, change, add=True)
 
 
 def _nonlinear(sums: Gathered, v: Gathered, c: Float[Array, "terms links 1"]) -> Gathered:

@@ -9,20 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from lqflow.devices import stored
 from lqflow.errors import InputError
 from lqflow.flows.context import Context
-from lqflow.flows.coupling import Links
 from lqflow.flows.layer import Params
-from lqflow.flows.residual.jacobian import Operators, Vectors
 from lqflow.flows.residual.layer import Residual
 from lqflow.flows.residual.smearing import NONLINEAR_TERMS, smear
-from lqflow.groups import algebra
-from lqflow.groups.planar import dagger, from_planar, identity_like, mul, trace
-from lqflow.lattice.blocks import map_blocks
+from lqflow.kernels.jacobian import Operators, Vectors
+from lqflow.kernels.lines import line_sums
+from lqflow.kernels.loop_polynomial import LoopPolynomial
+from lqflow.kernels.planar import Links, pick
+from lqflow.kernels.stencil import Link, Sites
 from lqflow.lattice.geometry import Field
-from lqflow.lattice.paths import is_frozen, line_products, staple_lines
-from lqflow.lattice.sites import Link, Sites
+from lqflow.lattice.paths import is_frozen, staple_lines
 
 # Fixed factors on the parameters, so that one learning rate suits them all.
 _SMEAR_SCALE = 0.3
@@ -32,8 +30,7 @@ _TRACE_SCALES = np.array([3.0, 0.1])
 
 class _Frozen(NamedTuple):
     paths: Complex[Array, "n n paths links"]  # Σ, then A and B, then the plain staples
-    products: Float[Array, "2 links"]
-    traces: Float[Array, "2 loops links"]
+    weights: Float[Array, "terms #links"]
 
 
 @dataclass(frozen=True)
@@ -62,6 +59,8 @@ class Staple(Residual):
     _: KW_ONLY
     nonlinear: bool = False
     scale: float = 1.0
+
+    _all_kernels = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,17 +101,14 @@ class Staple(Residual):
         return params
 
     def _weights(self, params: Params, u: Field, sites: Sites) -> dict[str, Array]:
-        """Each weight, with a last axis over the active links."""
-        shapes, count = self._weight_shapes, len(self.mask.orientations) * sites.shape[1]
-        weights = {
-            name: jnp.broadcast_to(params[name][..., None], (*shape, count))
-            for name, shape in shapes.items()
-        }
+        """Each weight, with a last axis over the active links, or of length 1 if they share it."""
+        shapes = self._weight_shapes
+        weights = {name: params[name][..., None] for name in shapes}
         if self.context:
             values = self.context._values(params["context"], u, self.mask, sites)
             parts = jax.lax.split(values, [math.prod(shape) for shape in shapes.values()])
-            for name, part in zip(shapes, parts, strict=True):
-                weights[name] += part.reshape(weights[name].shape)
+            for (name, shape), part in zip(shapes.items(), parts, strict=True):
+                weights[name] += part.reshape(*shape, -1)
         return weights
 
     def _smearing_weights(self, params: Params) -> Float[Array, "rounds d phases terms"]:
@@ -121,74 +117,49 @@ class Staple(Residual):
             return weights
         return (_SMEAR_SCALE * params["sublattices"]).at[..., :-NONLINEAR_TERMS].add(weights)
 
-    def _frozen(self, params: Params, u: Field, sites: Sites) -> _Frozen:
-        mask, weights = self.mask, self._weights(params, u, sites)
-        lines = [
-            line for mu in mask.orientations for line in staple_lines(Link((0,) * mask.dims, mu))
-        ]
-        frozen = np.array([is_frozen(mask, line) for line in lines])
+    def _paths(self, params: Params, u: Field, sites: Sites, weights: Array) -> Array:
+        """Σ, A, B and the plain staples. A staple that holds an active link counts as zero."""
+        mask, count = self.mask, len(self.mask.orientations)
+        staples = [staple_lines(Link((0,) * mask.dims, mu)) for mu in mask.orientations]
+        frozen = [{k: s for k, s in enumerate(each) if is_frozen(mask, s)} for each in staples]
+        if not any(frozen):
+            return jnp.zeros((*u.shape[-2:], 3 + len(staples[0]), count * sites.shape[1]), u.dtype)
         fields = [u]
         if self.smearing:
-            wanted = [line for line in lines if is_frozen(mask, line)]
+            wanted = [line for each in frozen for line in each.values()]
             fields.append(smear(mask, self._smearing_weights(params), u, sites, wanted))
 
-        def paths(fields: list[Field], per_site: tuple[Sites, Array]) -> Array:
-            sites, sum_weights = per_site
-            staples = jnp.stack([line_products(field, sites, lines) for field in fields], 2)
-            if not frozen.all():
-                staples = jnp.where(frozen[:, None], staples, 0)
-            # Axes: row, column, staple of either field, orientation, site.
-            n, per_line = len(staples), (len(mask.orientations), sites.shape[1])
-            staples = staples.reshape(n, n, len(fields), per_line[0], -1, per_line[1])
-            staples = staples.swapaxes(3, 4).reshape(n, n, -1, *per_line)
-            factors = sum_weights.reshape(3, -1, *per_line).astype(u.dtype)
-            sums = stored((stored(staples)[:, :, None] * stored(factors)).sum(3))
-            return jnp.concatenate([sums, staples[:, :, : sum_weights.shape[2]]], 2)
+        # Axes: sum, orientation, field, staple.
+        weights = weights.reshape(*weights.shape[:3], min(count, weights.shape[3]), -1)
+        shape = 3, count, len(fields), len(staples[0])
+        weights = jnp.broadcast_to(jnp.moveaxis(weights, 3, 1), (*shape, weights.shape[-1]))
+        used = [n for n, (_, mu, _, k) in enumerate(np.ndindex(shape)) if k in frozen[mu]]
+        weights = pick(weights.reshape(-1, weights.shape[-1]), used, 0)
 
-        real = u.real.dtype
-        sums = (
-            weights["sums"]
-            * (_SUM_SCALES * [self.scale, 1, self.scale]).astype(real)[:, None, None, None]
-        )
-        found = map_blocks(
-            paths, fields, (sites, sums.reshape(*sums.shape[:3], -1, sites.shape[1]))
-        )
-        scales = np.repeat(_TRACE_SCALES * [1, self.scale], [2, sums.shape[2]]) / u.shape[-1]
+        learned = [
+            [s._replace(field=f) for f in range(shape[2]) for s in each.values()] for each in frozen
+        ]
+        plain = [[each[k]] if k in each else [] for k in range(shape[3]) for each in frozen]
+        paths = line_sums(fields, sites, 3 * learned + plain, weights)
+        return paths.reshape(*paths.shape[:2], -1, count * sites.shape[1])
+
+    def _frozen(self, params: Params, u: Field, sites: Sites) -> _Frozen:
+        weights, real = self._weights(params, u, sites), jnp.finfo(u.dtype).dtype
+        sum_scales = (_SUM_SCALES * [self.scale, 1, self.scale]).astype(real)
+        paths = self._paths(params, u, sites, weights["sums"] * sum_scales[:, None, None, None])
+        scales = np.repeat(_TRACE_SCALES * [1, self.scale], [2, paths.shape[2] - 3]) / u.shape[-1]
         traces = weights["traces"] * scales.astype(real)[:, None]
-        return _Frozen(found.reshape(*found.shape[:3], -1), weights["products"], traces)
+        return _Frozen(paths, jnp.concatenate([weights["products"], *traces]))
+
+    @property
+    def _polynomial(self) -> LoopPolynomial:
+        """a and b take each other's trace, and a plaquette its own."""
+        plaquettes = range(3, 3 + 2 * (self.mask.dims - 1))
+        both = (1, 2), (2, 1)
+        return LoopPolynomial(products=both, traces=(*both, *((k, k) for k in plaquettes)))
 
     def _step(self, links: Links, frozen: _Frozen) -> Vectors:
-        return algebra.coordinates(_terms(links, frozen)[0])
+        return self._polynomial.step(links, *frozen)
 
-    def _derivative(self, links: Links, frozen: _Frozen) -> Operators:
-        """Every loop L ends in U†, so δL = -L ω, and δW = -W ω - q₀ aωb - q₁ bωa + δ(traces)."""
-        w, loops = _terms(links, frozen)
-        pair, one = loops[:, :, :2], jnp.broadcast_to(identity_like(w), w.shape)
-        left = jnp.concatenate([w[:, :, None], pair * frozen.products], 2)
-        right = jnp.concatenate([one[:, :, None], pair[:, :, ::-1]], 2)
-        # -Σ_jk left_ij T_jk right_kl is tr(T† outer) for each i and l. Axes: k, j, i, l.
-        outer = (left.swapaxes(0, 1)[None, :, :, None] * right[:, None, None]).sum(4)
-        turned = jnp.moveaxis(algebra.overlaps(outer), 0, 2)
-
-        overlaps = algebra.overlaps(loops)
-        d_weights = _trace_weights(frozen.traces[:, :, None], overlaps.swapaxes(0, 1))
-        return from_planar(mul(overlaps, d_weights).real + algebra.coordinates(turned))
-
-
-def _terms(links: Links, frozen: _Frozen) -> tuple[Links, Complex[Array, "n n loops links"]]:
-    """W, whose part in the algebra is X, and the loops a, b and P_i."""
-    closed = mul(frozen.paths, dagger(links)[:, :, None])
-    linear, loops = jax.lax.split(closed, [1, closed.shape[2] - 1], 2)
-    pair = loops[:, :, :2]
-    products = mul(pair * frozen.products, pair[:, :, ::-1]).sum(2)
-    traced = (loops * _trace_weights(frozen.traces, trace(loops))).sum(2)
-    return linear[:, :, 0] + products + traced, loops
-
-
-def _trace_weights(
-    weights: Float[Array, "2 loops ..."], traces: Complex[Array, "loops ..."]
-) -> Array:
-    """The factor on each loop: a and b take each other's trace, and a plaquette its own."""
-    partners = jnp.concatenate([traces[1::-1], traces[2:]])
-    # Ending in a sum makes XLA store the factors, and not work them out again for each entry.
-    return (weights * jnp.stack([partners, partners.conj()])).sum(0)
+    def _linearised(self, links: Links, frozen: _Frozen) -> tuple[Vectors, Operators]:
+        return self._polynomial.linearised(links, *frozen)

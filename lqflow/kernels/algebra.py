@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from lqflow.devices import check_host_memory, stored
-from lqflow.groups.planar import Planar, dagger, identity_like, mul, trace
-from lqflow.groups.series import exponential_series
+from lqflow.kernels.planar import Planar, dagger, identity_like, mul, trace
+from lqflow.kernels.series import exponential_series
 
 Coordinates = Float[Array, "generators *sites"]
 HIGHEST = jax.lax.Precision.HIGHEST
@@ -71,13 +71,3 @@ def adjoint(x: Float[Array, "generators sites"]) -> Float[Array, "sites generato
     triple = np.einsum("aij,cik,bkj->cab", t.conj(), t, t, optimize=True)
     structure = (triple - triple.transpose(2, 1, 0)).real
     return jnp.tensordot(stored(x.T), jnp.asarray(structure, x.dtype), 1, precision=HIGHEST)
-
-
-def to_gradient(u: Planar, cotangent: Planar) -> Planar:
-    """Turn JAX's cotangent of `u` into F, with δf = Re tr(F† ω) under u -> exp(ω) u."""
-    return -project(mul(u, cotangent.swapaxes(0, 1)))
-
-
-def to_cotangent(u: Planar, gradient: Planar) -> Planar:
-    """The inverse of `to_gradient`."""
-    return mul(gradient, u).conj()

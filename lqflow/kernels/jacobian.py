@@ -6,16 +6,17 @@ the Lipschitz bound ‖D‖ < 1 keeps J regular and lets elimination do without 
 """
 
 import functools
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lqflow.flows.coupling import PerLink
-from lqflow.groups import algebra
-from lqflow.groups.planar import from_planar, to_planar
-from lqflow.groups.series import RADIUS, exponential_series
+from lqflow.kernels import algebra, dispatch
+from lqflow.kernels.planar import PerLink, from_planar, to_planar
+from lqflow.kernels.series import RADIUS, exponential_series
 
 Vectors = Float[Array, "generators links"]
 Operators = Float[Array, "links generators generators"]
@@ -31,6 +32,41 @@ def _inner(a: Operators, b: Operators) -> PerLink:
 
 
 class LinkJacobian(NamedTuple):
+    """`lipschitz` bounds ‖D‖₂, within 14% for SU(3), and is infinite for X beyond the series."""
+
+    log_det: PerLink
+    lipschitz: PerLink
+    psi: Operators | None = None
+    inverse: Operators | None = None
+
+
+def link_jacobian(x: Vectors, d: Operators, *, operators: bool = False) -> LinkJacobian:
+    """log det J and the Lipschitz bound, and with `operators` also Ψ and J⁻¹."""
+    plan = [math.isqrt(len(x) + 1), x.shape[1]]
+
+    def twin(x: Vectors, d: Operators) -> list[Array]:
+        log_det, *matrices = _determinant(x, d)
+        return [log_det, _lipschitz_bound(x, d), *(matrices if operators else ())]
+
+    def native(x: Vectors, d: Operators) -> list[Array]:
+        d, each = to_planar(d), jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
+        outputs = [each, each] + [d, d] * operators
+        found = dispatch.call("link_jacobian", [*plan, operators], [x, d], outputs)
+        return [*found[:2], *map(from_planar, found[2:])]
+
+    def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], wanted: Any) -> Sequence[Any]:
+        if cotangents[0] is None or any(each is not None for each in cotangents[2:]):
+            return dispatch.pullback_of(twin)(inputs, cotangents, wanted)
+        both = [inputs[0], to_planar(inputs[1])]
+        by_x, by_d = dispatch.call("link_jacobian_pullback", plan, [*both, cotangents[0]], both)
+        return by_x, from_planar(by_d)
+
+    fits = plan[0] in dispatch.TUNED and x.size > 0
+    log_det, lipschitz, *rest = dispatch.run([x, d], twin, native, pullback, fits=fits)
+    return LinkJacobian(log_det, jax.lax.stop_gradient(lipschitz), *rest)
+
+
+class _Determinant(NamedTuple):
     log_det: PerLink
     psi: Operators
     inverse: Operators
@@ -42,30 +78,29 @@ def _psi(minus_ad: Operators) -> Operators:
 
 
 @jax.custom_jvp
-def link_jacobian(x: Vectors, d: Operators) -> LinkJacobian:
+def _determinant(x: Vectors, d: Operators) -> _Determinant:
     psi = _psi(algebra.adjoint(-x))
     log_det, inverse = log_det_and_inverse(jnp.eye(len(x), dtype=x.dtype) + _matmul(psi, d))
-    return LinkJacobian(log_det, psi, inverse)
+    return _Determinant(log_det, psi, inverse)
 
 
-@link_jacobian.defjvp
-def _link_jacobian_jvp(
+@_determinant.defjvp
+def _determinant_jvp(
     primals: tuple[Vectors, Operators], tangents: tuple[Vectors, Operators]
-) -> tuple[LinkJacobian, LinkJacobian]:
+) -> tuple[_Determinant, _Determinant]:
     """Transposed products are slow, so the gradient of log det J is computed forwards.
 
     For any series, tr(M dΨ[E]) = tr(E dΨ[M]).
     """
     (x, d), (dx, dd) = primals, tangents
-    jacobian, tangent = jax.jvp(link_jacobian.fun, primals, tangents)
+    jacobian, tangent = jax.jvp(_determinant.fun, primals, tangents)
     _, by_ad = jax.jvp(_psi, (algebra.adjoint(-x),), (_matmul(d, jacobian.inverse),))
     by_d = _matmul(jacobian.inverse, jacobian.psi)
     d_log_det = _inner(by_ad.mT, algebra.adjoint(-dx)) + _inner(by_d.mT, dd)
     return jacobian, tangent._replace(log_det=d_log_det)
 
 
-def lipschitz_bound(x: Vectors, d: Operators) -> PerLink:
-    """An upper bound on ‖D‖₂, within 14% for SU(3); infinite where X is beyond the series."""
+def _lipschitz_bound(x: Vectors, d: Operators) -> PerLink:
     x, d = jax.lax.stop_gradient((x, d))
     power = _matmul(d.mT, d)
     for _ in range(2):

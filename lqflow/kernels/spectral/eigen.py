@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from lqflow.devices import stored
-from lqflow.groups.planar import (
+from lqflow.kernels.planar import (
     Planar,
     dagger,
     from_parts,

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lqflow.flows.spectral.splines import Knots, Stretch, Unit, spline
+from lqflow.kernels.spectral.splines import Knots, Stretch, Unit, spline
 
 Coordinates = Literal["polar", "cartesian"]
 Gaps = Float[Array, "n links"]

@@ -5,6 +5,10 @@ multiply and sum. XLA runs that many times faster than a batched `@`, and accele
 lower its precision to TF32 or bfloat16.
 """
 
+import itertools
+from collections.abc import Sequence
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
@@ -13,6 +17,11 @@ from lqflow.devices import stored
 
 Planar = Complex[Array, "n n *sites"]
 Matrices = Complex[Array, "*sites n n"]
+Field = Complex[Array, "... d n n"]
+"""Links of shape `(*batch, L_0, ..., L_{d-1}, d, N, N)`."""
+
+Links = Complex[Array, "n n links"]
+PerLink = Float[Array, " links"]
 
 
 def to_planar(m: Inexact[Array, "*sites n n"]) -> Inexact[Array, "n n *sites"]:
@@ -53,3 +62,11 @@ def from_parts(
 
 def phase_factor(angle: Float[Array, "*sites"]) -> Complex[Array, "*sites"]:
     return from_parts(jnp.cos(angle), jnp.sin(angle))
+
+
+def pick(a: Array, indices: Sequence[int], axis: int) -> Array:
+    """`jnp.take` for fixed indices, as slices, which XLA runs faster than a gather."""
+    runs = itertools.groupby(enumerate(indices), lambda item: item[1] - item[0])
+    spans = [[index for _, index in run] for _, run in runs]
+    parts = [jax.lax.slice_in_dim(a, span[0], span[-1] + 1, axis=axis) for span in spans]
+    return jnp.concatenate(parts, axis)

@@ -20,9 +20,10 @@ def map_blocks(
 ) -> Result:
     """`function(shared, per_site)`, where `per_site` and the result have sites as last axis.
 
-    `function` must treat sites independently, and take every traced value as an argument.
+    `function` must treat sites independently, and take every traced value as an argument. A last
+    axis of length 1 is shared by all sites.
     """
-    count = jax.tree.leaves(per_site)[0].shape[-1]
+    count = max(a.shape[-1] for a in jax.tree.leaves(per_site))
     wanted = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
     size = next((k for k in range(wanted, count // 2 + 1) if count % k == 0), count)
     if size == count:
@@ -32,7 +33,8 @@ def map_blocks(
     def in_blocks(shared: PyTree[Array], per_site: PyTree[Array]) -> Result:
         def block(start: Array) -> Result:
             part = jax.tree.map(
-                lambda a: jax.lax.dynamic_slice_in_dim(a, start, size, -1), per_site
+                lambda a: jax.lax.dynamic_slice_in_dim(a, start, min(size, a.shape[-1]), -1),
+                per_site,
             )
             return stored(function(shared, stored(part)))
 

@@ -10,17 +10,18 @@ from jaxtyping import PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.context import Context
-from lqflow.flows.coupling import Coupling, Links, Moved
+from lqflow.flows.coupling import Coupling, Moved
 from lqflow.flows.layer import Params
-from lqflow.flows.spectral.cell import Coefficients, Coordinates, spline_count
-from lqflow.flows.spectral.transform import spectral_turn
-from lqflow.groups import algebra
 from lqflow.groups.group import Group
-from lqflow.groups.planar import mul
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.lines import Line, Path, line_products
+from lqflow.kernels.planar import Links
+from lqflow.kernels.spectral.cell import Coefficients, Coordinates, spline_count
+from lqflow.kernels.spectral.transform import spectral_move
+from lqflow.kernels.stencil import Sites
+from lqflow.lattice.derivatives import to_cotangent, to_gradient
 from lqflow.lattice.geometry import Field
 from lqflow.lattice.loop_masks import active_loop_choices, check_active_loops
-from lqflow.lattice.paths import Line, Path, line_products
-from lqflow.lattice.sites import Sites
 
 
 class _Frozen(NamedTuple):
@@ -46,6 +47,8 @@ class Spectral(Coupling):
     loops: Sequence[Path] = ()
     bins: int = 6
     coordinates: Coordinates = "polar"
+
+    _all_kernels = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,9 +81,8 @@ class Spectral(Coupling):
         return _Frozen(rest, knots.reshape(-1, 3 * self.bins + 1, knots.shape[-1]))
 
     def _transform(self, links: Links, frozen: _Frozen, inverse: bool) -> Moved:
-        loop = mul(links, frozen.rest_of_loop)
-        turn, log_det = spectral_turn(loop, frozen.coefficients, self.coordinates, inverse)
-        return Moved(mul(turn, links), log_det, jnp.zeros_like(log_det))
+        moved, log_det = spectral_move(links, *frozen, self.coordinates, inverse)
+        return Moved(moved, log_det, jnp.zeros_like(log_det))
 
     def _update(self, links: Links, frozen: _Frozen) -> Moved:
         return self._transform(links, frozen, inverse=False)
@@ -95,6 +97,6 @@ class Spectral(Coupling):
         moved = self._update(links, frozen)
         _, pull = jax.vjp(lambda *inputs: self._restore(*inputs)[:2], moved.links, frozen)
         by_link, by_frozen = pull(
-            (algebra.to_cotangent(links, score), jnp.ones_like(moved.log_det))
+            (to_cotangent(links, score, Layout.PLANAR), jnp.ones_like(moved.log_det))
         )
-        return moved, algebra.to_gradient(moved.links, by_link), by_frozen
+        return moved, to_gradient(moved.links, by_link, Layout.PLANAR), by_frozen

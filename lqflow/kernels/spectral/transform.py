@@ -6,7 +6,8 @@ matrix function, by divided differences, and those are written in the cell's fac
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lqflow.devices import stored
-from lqflow.flows.coupling import Links, PerLink
-from lqflow.flows.spectral.cell import Coefficients, Coordinates, Gaps, fraction, map_cell, sinc
-from lqflow.flows.spectral.splines import spline
-from lqflow.groups.eigen import eigenvectors
-from lqflow.groups.planar import dagger, identity_like, mul, phase_factor
+from lqflow.kernels import dispatch
+from lqflow.kernels.planar import Links, PerLink, dagger, identity_like, mul, phase_factor
+from lqflow.kernels.spectral.cell import Coefficients, Coordinates, Gaps, fraction, map_cell, sinc
+from lqflow.kernels.spectral.eigen import eigenvectors
+from lqflow.kernels.spectral.splines import spline
 
 Phases = Float[Array, "n links"]
 Pairs = Float[Array, "n n links"]
@@ -26,7 +27,32 @@ Pairs = Float[Array, "n n links"]
 _SMALLEST_GAP = 8  # in units of rounding; a smaller gap is noise, and counts as none
 
 
-def spectral_turn(
+def spectral_move(
+    links: Links, rests: Links, coefficients: Coefficients, coordinates: Coordinates, inverse: bool
+) -> tuple[Links, PerLink]:
+    """W' W† U for the loop W = U R, and the log-determinant. All links may share coefficients."""
+    (n, _, count), bins = links.shape, coefficients.shape[1] // 3
+    plan = [n, count, bins, coordinates == "cartesian", inverse]
+    per_link = jax.ShapeDtypeStruct((count,), coefficients.dtype)
+
+    def twin(links: Links, rests: Links, coefficients: Coefficients) -> tuple[Links, PerLink]:
+        coefficients = jnp.broadcast_to(coefficients, (*coefficients.shape[:2], count))
+        turn, log_det = _spectral_turn(mul(links, rests), coefficients, coordinates, inverse)
+        return mul(turn, links), log_det
+
+    def native(*inputs: Array) -> Sequence[Array]:
+        return dispatch.call("spectral", plan, inputs, [inputs[0], per_link])
+
+    def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], _: Any) -> Sequence[Array]:
+        given = map(dispatch.filled, cotangents, (inputs[0], per_link))
+        return dispatch.call("spectral_pullback", plan, [*inputs, *given], inputs)
+
+    inputs = links, rests, coefficients
+    moved, log_det = dispatch.run(inputs, twin, native, pullback, fits=n in dispatch.TUNED)
+    return moved, log_det
+
+
+def _spectral_turn(
     w: Links, coefficients: Coefficients, coordinates: Coordinates, inverse: bool
 ) -> tuple[Links, PerLink]:
     """W' W†, and the log-determinant of W -> W' with respect to the Haar measure."""

@@ -1,1 +1,0 @@
-"""Spectral layers: splines on the eigenvalues of a loop."""

@@ -1,0 +1,68 @@
+"""Rotations and translations of whole fields."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Int
+
+from lqflow.kernels import dispatch
+
+Flat = Complex[Array, "links n n"]
+
+
+class Move(NamedTuple):
+    """From a lattice of these extents to the view of `lqflow.Frame(rotation, origin)`."""
+
+    lattice: tuple[int, ...]
+    rotation: int
+    origin: tuple[int, ...]
+
+    @property
+    def seen(self) -> tuple[int, ...]:
+        return _rotated(self.lattice, self.rotation)
+
+    @property
+    def undone(self) -> "Move":
+        back = -self.rotation % len(self.lattice)
+        return Move(self.seen, back, tuple(-x for x in _rotated(self.origin, back)))
+
+
+def _rotated(values: tuple[int, ...], rotation: int) -> tuple[int, ...]:
+    return values[rotation:] + values[:rotation]
+
+
+def view(u: Array, rotation: int, origin: tuple[int, ...]) -> Array:
+    """An array of shape `(..., L_0, ..., L_{d-1}, d, N, N)`, rotated and then translated."""
+    axes = tuple(range(-3 - len(origin), -3))
+    u = jnp.roll(jnp.moveaxis(u, _rotated(axes, rotation), axes), -rotation, -3)
+    return jnp.roll(u, [-x for x in origin], axes)
+
+
+def reframe(u: Flat, moves: Sequence[Move], which: Int[Array, ""] | int) -> Flat:
+    """A batch of fields after one of the moves. They travel flat, since a rotation of unequal
+    extents changes their shape."""
+    dims, volume = len(moves[0].lattice), math.prod(moves[0].lattice)
+
+    def after(move: Move, u: Flat) -> Flat:
+        fields = u.reshape(-1, *move.lattice, dims, *u.shape[1:])
+        return view(fields, move.rotation, move.origin).reshape(u.shape)
+
+    def twin(u: Flat, which: Array) -> tuple[Flat]:
+        return (jax.lax.switch(which, [functools.partial(after, move) for move in moves], u),)
+
+    def native(u: Flat, which: Array) -> Sequence[Flat]:
+        plan = [u.shape[-1], dims, len(u) // (dims * volume), len(moves)]
+        for move in moves:
+            pairs = zip(move.seen, move.origin, strict=True)
+            plan += [move.rotation, *(k for extent, x in pairs for k in (extent, x % extent))]
+        return dispatch.call("reframe", plan, [u, which], [u])
+
+    def pullback(inputs: Sequence[Array], cotangents: Sequence[Flat], _: Any) -> list[Any]:
+        return [reframe(cotangents[0], [move.undone for move in moves], inputs[1]), None]
+
+    inputs = [u, jnp.asarray(which, jnp.int32)]
+    return dispatch.run(inputs, twin, native, pullback, fits=jnp.iscomplexobj(u))[0]

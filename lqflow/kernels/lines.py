@@ -1,0 +1,228 @@
+"""Weighted sums of products of links along paths, and the reading and writing of single links.
+
+A path is a sequence of steps: `μ + 1` goes forward along axis μ and `-(μ + 1)` goes back.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from lqflow.devices import stored
+from lqflow.kernels import dispatch
+from lqflow.kernels.blocks import map_blocks
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.planar import Field, dagger, from_planar, mul, pick, to_planar
+from lqflow.kernels.stencil import Link, Offset, Sites, Stencil, link_numbers
+
+Path = tuple[int, ...]
+Gathered = Complex[Array, "n n links sites"]
+Weights = Float[Array, "terms #sites"]
+
+
+class Line(NamedTuple):
+    """A path that starts at `start` from a site, in the field with the number `field`."""
+
+    start: Offset
+    path: Path
+    field: int = 0
+
+    @property
+    def links(self) -> list[Link]:
+        """The links that the path runs along, in either sense."""
+        site, links = list(self.start), []
+        for step in self.path:
+            axis = abs(step) - 1
+            site[axis] -= step < 0
+            links.append(Link(tuple(site), axis))
+            site[axis] += step > 0
+        return links
+
+
+Sums = tuple[tuple[Line, ...], ...]
+
+
+def reverse(path: Path) -> Path:
+    return tuple(-step for step in reversed(path))
+
+
+def line_sums(
+    fields: Sequence[Field],
+    sites: Sites,
+    sums: Sequence[Sequence[Line]],
+    weights: Weights | None = None,
+    layout: Layout = Layout.PLANAR,
+) -> Array:
+    """Σ weight · line for each of `sums` at each site. A line in several sums is formed once.
+
+    `weights` go with the terms in order, and terms beyond them count once. The result's axes are
+    (sums, sites) in the given layout, or for `ROWS` (sites, sums). `TRACES` needs closed lines.
+    """
+    all_sums = tuple(map(tuple, sums))
+
+    def twin(sites: Sites, weights: Weights, *fields: Field) -> tuple[Array]:
+        at_sites = functools.partial(_sums, all_sums, layout)
+        found = map_blocks(at_sites, fields, (sites, weights))
+        return (from_planar(found.swapaxes(2, 3)) if layout == Layout.ROWS else found,)
+
+    return _run(twin, fields, sites, all_sums, weights, layout)
+
+
+def line_products(u: Field, sites: Sites, lines: Sequence[Line]) -> Gathered:
+    """The product of links along each line at each site."""
+    return line_sums([u], sites, [[line] for line in lines])
+
+
+def take_links(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:
+    sums = tuple((Line(offset, (direction + 1,)),) for offset, direction in links)
+    return _run(
+        lambda sites, _, u: (_take(u, sites, links),), [u], sites, sums, None, Layout.PLANAR
+    )
+
+
+def put_links(
+    u: Field, sites: Sites, links: Sequence[Link], values: Gathered, *, add: bool = False
+) -> Field:
+    """`u` with distinct links replaced by `values`, or with `values` added to them."""
+
+    def twin(sites: Sites, u: Field, values: Gathered) -> tuple[Field]:
+        rows = u.reshape(-1, *u.shape[-2:]).at[link_numbers(u, sites, links)]
+        options = {"unique_indices": True, "wrap_negative_indices": False}
+        changed = (rows.add if add else rows.set)(
+            from_planar(values), mode="promise_in_bounds", **options
+        )
+        return (changed.reshape(u.shape),)
+
+    def native(sites: Sites, u: Field, values: Gathered) -> Sequence[Field]:
+        stencil = Stencil(u.shape, sites.shape[1])
+        plan = stencil.plan([len(links), *(x for link in links for x in stencil.step(link)), add])
+        return dispatch.call("put_links", plan, [sites, u, values], [u], in_place=1)
+
+    def pullback(inputs: Sequence[Array], cotangents: Sequence[Field], _: Any) -> list[Any]:
+        sites, (cotangent,) = inputs[0], cotangents
+        taken = take_links(cotangent, sites, links)
+        rest = cotangent if add else put_links(cotangent, sites, links, jnp.zeros_like(taken))
+        return [None, rest, taken]
+
+    return dispatch.run([sites, u, values], twin, native, pullback)[0]
+
+
+@functools.lru_cache(1024)
+def lines_plan(
+    shape: tuple[int, ...],
+    sites: int,
+    sums: Sums,
+    weights: int,
+    fields: int = 1,
+    also: Link | None = None,
+) -> tuple[int, ...]:
+    """What `Stencil` and `Lines` in native/lines.hpp read, and then one more link, if given."""
+    terms: dict[Line, list[int]] = {}
+    for k, (number, line) in enumerate((n, line) for n, each in enumerate(sums) for line in each):
+        terms.setdefault(line, []).extend([number, k if k < weights else -1])
+    stencil, plan = Stencil(shape, sites), [fields, len(sums), weights, len(terms)]
+    for line, uses in terms.items():
+        plan.append(len(line.path))
+        for link, step in zip(line.links, line.path, strict=True):
+            plan += stencil.step(link, step < 0, line.field)
+        plan += [len(uses) // 2, *uses]
+    return stencil.plan(plan + (stencil.step(also) if also else []))
+
+
+def _run(
+    twin: dispatch.Function,
+    fields: Sequence[Field],
+    sites: Sites,
+    sums: Sums,
+    weights: Weights | None,
+    layout: Layout,
+) -> Array:
+    fields = [jnp.asarray(u) for u in fields]
+    if weights is None:
+        weights = jnp.zeros((0, 1), jnp.finfo(fields[0].dtype).dtype)
+    shape, count = fields[0].shape, sites.shape[1]
+    plan = functools.partial(lines_plan, shape, count, sums, len(weights), len(fields))
+    axes = (count, len(sums)) if layout == Layout.ROWS else (len(sums), count)
+    result = layout.array(shape[-1], axes, fields[0])
+
+    def native(sites: Sites, weights: Weights, *fields: Field) -> Sequence[Array]:
+        return dispatch.call("line_sums", [*plan(), layout], [sites, *fields, weights], [result])
+
+    def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], wanted: Any) -> list[Any]:
+        order = [*range(2, len(inputs)), 1]
+        chosen = [k for k in order if wanted[k]]
+        found = dispatch.call(
+            "line_sums_pullback",
+            [*plan(), layout, *(wanted[k] for k in order)],
+            [inputs[0], *(inputs[k] for k in order), *cotangents],
+            [inputs[k] for k in chosen],
+        )
+        return [found[chosen.index(k)] if wanted[k] else None for k in range(len(inputs))]
+
+    return dispatch.run([sites, weights, *fields], twin, native, pullback, fits=count > 0)[0]
+
+
+def _take(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:
+    rows = u.reshape(-1, *u.shape[-2:]).at[link_numbers(u, sites, links)]
+    return to_planar(rows.get(mode="promise_in_bounds", wrap_negative_indices=False))
+
+
+def _products(fields: Sequence[Field], sites: Sites, lines: Sequence[Line]) -> Gathered:
+    """Neighbouring lines of one length in one field go together."""
+    groups = itertools.groupby(lines, lambda line: (line.field, len(line.path)))
+    found = [_equal_products(fields[key[0]], sites, list(group)) for key, group in groups]
+    return jnp.concatenate(found, 2)
+
+
+def _equal_products(u: Field, sites: Sites, lines: Sequence[Line]) -> Gathered:
+    """The lines are the slowest axis meanwhile, so that each one's links stay in the cache."""
+    factors = []
+    for k, links in enumerate(zip(*(line.links for line in lines), strict=True)):
+        factor = stored(jnp.moveaxis(_take(u, sites, links), 2, 0))
+        backward = np.array([line.path[k] < 0 for line in lines])
+        if backward.any():
+            factor = jnp.where(backward[:, None, None, None], jax.vmap(dagger)(factor), factor)
+        factors.append(factor)
+    return jnp.moveaxis(functools.reduce(jax.vmap(mul), factors), 0, 2)
+
+
+def _traces(fields: Sequence[Field], sites: Sites, loops: Sequence[Line]) -> Array:
+    """As tr(A B†) of the two halves of each loop, which saves a product."""
+    out = [loop._replace(path=loop.path[: len(loop.path) // 2]) for loop in loops]
+    back = [loop._replace(path=reverse(loop.path[len(loop.path) // 2 :])) for loop in loops]
+    return (_products(fields, sites, out) * _products(fields, sites, back).conj()).sum((0, 1))
+
+
+def _sums(
+    sums: Sums, layout: Layout, fields: Sequence[Field], per_site: tuple[Sites, Weights]
+) -> Array:
+    sites, weights = per_site
+    lines = list(dict.fromkeys(line for each in sums for line in each))
+    values = (_traces if layout == Layout.TRACES else _products)(fields, sites, lines)
+    starts = itertools.accumulate(map(len, sums), initial=0)
+    parts = []
+    # Neighbouring sums of one length go together, as an axis of sums and one of terms.
+    for (size, weighted), group in itertools.groupby(
+        zip(sums, starts, strict=False), lambda item: (len(item[0]), item[1] < len(weights))
+    ):
+        alike, (first, *_) = zip(*group, strict=True)
+        shape = *values.shape[:-2], len(alike), values.shape[-1]
+        if size == 0:
+            parts.append(jnp.zeros(shape, values.dtype))
+            continue
+        rows = alike[:1] if len(set(alike)) == 1 else alike
+        terms = pick(values, [lines.index(line) for each in rows for line in each], -2)
+        terms = terms.reshape(*shape[:-2], len(rows), size, shape[-1])
+        if weighted:
+            factors = weights[first : first + len(alike) * size].astype(values.dtype)
+            missing = len(alike) * size - len(factors)
+            factors = jnp.pad(factors, ((0, missing), (0, 0)), constant_values=1)
+            terms = stored(terms) * stored(factors.reshape(len(alike), size, -1))
+        parts.append(jnp.broadcast_to(terms.sum(-2), shape))
+    found = jnp.concatenate(parts, -2)
+    return layout.of_planar(found) if layout == Layout.COORDINATES else found

@@ -1,0 +1,156 @@
+"""Work on the matrices of each link: products, the exponential, and the return to the group."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from lqflow.devices import stored
+from lqflow.kernels import algebra, dispatch
+from lqflow.kernels.blocks import map_blocks
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.planar import Matrices, Planar, dagger, from_planar, mul, to_planar
+from lqflow.kernels.series import RADIUS
+
+_MOST_SQUARINGS = 24
+_FORMS = {"plain": lambda m: m, "dagger": dagger, "transposed": lambda m: m.swapaxes(0, 1)}
+
+
+def _layout_of(m: Array, layout: Layout) -> Layout:
+    """Beside planar matrices, real arrays are coordinates."""
+    return Layout.COORDINATES if layout == Layout.PLANAR and not jnp.iscomplexobj(m) else layout
+
+
+def _plan(layout: Layout, *operands: Array) -> list[int] | None:
+    """The size, the number and the layouts of matrices; None if no kernel can take them."""
+    layouts = [_layout_of(m, layout) for m in operands]
+    n, shape = layouts[0].sizes(operands[0])
+    expected = (each.array(n, shape, operands[0]) for each in layouts)
+    fits = all(
+        (a.shape, a.dtype) == (b.shape, b.dtype) for a, b in zip(operands, expected, strict=True)
+    )
+    return (
+        [n, math.prod(shape), *layouts] if fits and n <= 1024 and math.prod(shape) < 2**31 else None
+    )
+
+
+def _result(m: Array, layout: Layout) -> jax.ShapeDtypeStruct:
+    return layout.array(*_layout_of(m, layout).sizes(m), m)
+
+
+def product(
+    a: Array,
+    b: Array,
+    layout: Layout,
+    second: Literal["plain", "dagger", "transposed"] = "plain",
+    *,
+    projected: bool = False,
+) -> Array:
+    """a b, a b† or a bᵀ, or if `projected` its part in the algebra."""
+    plan = _plan(layout, a, b)
+
+    def twin(*factors: Array) -> tuple[Array]:
+        a, b = (_layout_of(m, layout).planar(m) for m in factors)
+        c = mul(a, _FORMS[second](b))
+        return (layout.of_planar(algebra.project(c) if projected else c),)
+
+    def native(a: Array, b: Array) -> Sequence[Array]:
+        whole = [*(plan or ()), layout, list(_FORMS).index(second), projected]
+        return dispatch.call("matrix_product", whole, [a, b], [_result(a, layout)])
+
+    return dispatch.run([a, b], twin, native, fits=plan is not None)[0]
+
+
+def _exponential(twin: dispatch.Function, layout: Layout, *operands: Array) -> Array:
+    """exp x, or exp(x) u."""
+    plan = _plan(layout, *operands)
+    start = [len(operands) == 2, *(plan or ()), layout]
+
+    def native(*operands: Array) -> Sequence[Array]:
+        return dispatch.call("exponential", start, operands, [_result(operands[0], layout)])
+
+    def pullback(operands: Sequence[Array], cotangents: Sequence[Array], _: Any) -> Sequence[Array]:
+        whole = [*start, *(_layout_of(m, layout) for m in operands)]
+        return dispatch.call("exponential_pullback", whole, [*operands, *cotangents], operands)
+
+    return dispatch.run(operands, twin, native, pullback, fits=plan is not None)[0]
+
+
+def small_exp(x: algebra.Coordinates, *links: Planar) -> Planar:
+    """exp X, times any links, for an X whose eigenvalues lie within `series.RADIUS`."""
+
+    def twin(x: Array, *links: Array) -> tuple[Array]:
+        turn = algebra.exp(algebra.from_coordinates(x))
+        return (mul(turn, *links) if links else turn,)
+
+    return _exponential(twin, Layout.PLANAR, x, *links)
+
+
+def exp(x: Matrices) -> Matrices:
+    """exp X, by scaling and squaring; NaN beyond a norm of 8e7."""
+    return _exponential(lambda x: (from_planar(_exp(to_planar(x))),), Layout.ROWS, x)
+
+
+def move_links(x: Matrices, u: Matrices) -> Matrices:
+    """exp(X) U on every link, for an X of any size."""
+
+    def twin(x: Array, u: Array) -> tuple[Array]:
+        flat = [to_planar(a.reshape(-1, *u.shape[-2:])) for a in (x, u)]
+        moved = map_blocks(lambda _, block: mul(_exp(block[0]), block[1]), None, flat)
+        return (from_planar(moved).reshape(u.shape),)
+
+    return _exponential(twin, Layout.ROWS, x, u)
+
+
+def _exp(x: Planar) -> Planar:
+    norm = jnp.linalg.norm(jax.lax.stop_gradient(x), axis=(0, 1))
+    squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / RADIUS, 1)))
+
+    def square(k: Array, m: Planar) -> Planar:
+        wanted = k < squarings
+        return jax.lax.cond(wanted.any(), lambda: jnp.where(wanted, mul(m, m), m), lambda: m)
+
+    result = jax.lax.fori_loop(0, _MOST_SQUARINGS, square, algebra.exp(x / 2**squarings))
+    return jnp.where(squarings <= _MOST_SQUARINGS, result, jnp.nan)
+
+
+def unitarise(m: Array, layout: Layout) -> Matrices:
+    """`orthonormalise`, from any layout to the public one."""
+    plan = _plan(layout, m)
+
+    def twin(m: Array) -> tuple[Array]:
+        return (from_planar(orthonormalise(layout.planar(m))),)
+
+    def native(m: Array) -> Sequence[Array]:
+        result = Layout.ROWS.array(*layout.sizes(m), m)
+        return dispatch.call("unitarise", [*(plan or ()), Layout.ROWS], [m], [result])
+
+    return dispatch.run([m], twin, native, fits=plan is not None and jnp.iscomplexobj(m))[0]
+
+
+def orthonormalise(m: Planar) -> Planar:
+    """Gram-Schmidt on the rows, then for SU(N) the phase of the last row that gives det 1."""
+
+    def add_row(rows: Planar, k: Array) -> tuple[Planar, None]:
+        row = m[k][None]
+        for _ in range(2):  # a second pass removes what rounding leaves of nearly parallel rows
+            row = row - mul(mul(row, dagger(rows)), rows)
+        return rows.at[k].set((row * stored(1 / jnp.sqrt(mul(row, dagger(row)).real)))[0]), None
+
+    rows, _ = jax.lax.scan(add_row, jnp.zeros_like(m), jnp.arange(len(m)))
+    if len(m) == 1:
+        return rows
+    determinant = _determinant(rows)
+    return rows.at[-1].multiply(stored(determinant.conj() / jnp.abs(determinant)))
+
+
+def _determinant(m: Planar) -> Complex[Array, "*sites"]:
+    """Of a unitary matrix: each reflection splits off a phase, and leaves a smaller unitary one."""
+    corner = m[0, 0]
+    if len(m) == 1:
+        return corner
+    phase = jnp.where(corner == 0, 1, jnp.sign(corner))
+    return phase * _determinant(m[1:, 1:] - mul(m[1:, :1], m[:1, 1:] / (corner + phase)))

@@ -1,0 +1,281 @@
+// A quadratic polynomial W in the loops L_i = S_i U† of one link: the coordinates x of its part in
+// the algebra, and their derivative D_ab = ∂x_a/∂ω_b under U -> exp(ω) U.
+//
+// Every loop ends in U†, so δL = -L ω. With o_a(M) = tr(T_a† M), that gives δ tr L = o_b(L) ω_b and
+//   δW = -W ω - Σ c L_i ω L_j + the change of the traces.
+#include <optional>
+
+#include "operands.hpp"
+
+namespace lqflow {
+namespace {
+
+// W = L_0 + Σ c L_i f, where f is L_j, tr L_j or its conjugate.
+enum class Factor : std::uint8_t { LOOP, TRACE, CONJUGATE_TRACE };
+
+struct Term {
+  Factor factor;
+  int i, j;
+
+  [[nodiscard]] Complex of_trace(Complex z) const { return factor == Factor::TRACE ? z : conj(z); }
+};
+
+std::vector<Term> take_terms(Call& call, int loops) {
+  std::vector<Term> terms(call.length());
+  for (Term& term : terms) {
+    term.factor = static_cast<Factor>(call.number(0, 2));
+    term.i = call.number(0, loops - 1);
+    term.j = call.number(0, loops - 1);
+  }
+  return terms;
+}
+
+// The plan and the inputs of both kernels.
+struct Inputs {
+  Call& call;
+  int n = call.number(1, LARGEST_N);
+  Index count = call.number(1), g = generator_count(n);
+  int loops = call.number(1, 1 << 16);
+  std::vector<Term> terms = take_terms(call, loops);
+  bool with_derivative = call.flag();
+  Matrices links{call.input(), Layout::PLANAR, n, 1, count};
+  Matrices paths{call.input(), Layout::PLANAR, n, loops, count};
+  Reals weights{call.input(), static_cast<Index>(terms.size()), count, true};
+};
+
+template <int N> class Polynomial {
+ public:
+  static constexpr int G = generator_count(N);
+  using Overlaps = PerGenerator<Complex, N>;
+
+  Matrix<N> w;
+
+  explicit Polynomial(const Inputs& in)
+      : in_(in), loops_(in.loops), weights_(in.terms.size()), of_weights_(weights_) {
+    for (const Term& term : in.terms) {
+      if (term.factor != Factor::LOOP) loops_[term.i].traced = loops_[term.j].traced = true;
+    }
+  }
+
+  void form(Block block) {
+    in_.links.get(u_, block);
+    for (int k = 0; k < in_.loops; k++) {
+      Loop& loop = loops_[k];
+      in_.paths.get(loop.path, block, k);
+      multiply<RIGHT_DAGGER>(loop.value, loop.path, u_);
+      loop.trace = trace(loop.value);
+      loop.factor = Complex{};
+    }
+    w = loops_[0].value;
+    for_terms([&](const Term& term, Loop& a, Loop& b, int t) {
+      const Vec c = weights_[t] = in_.weights.get(t, block);
+      if (term.factor == Factor::LOOP) return w.add(product(a.value, b.value), c);
+      a.factor += term.of_trace(b.trace) * c;
+    });
+    for (const Loop& loop : loops_) {
+      if (loop.traced) w.add(loop.value, loop.factor);
+    }
+  }
+
+  void set_derivative(const Reals& out, Block block) {
+    // sandwich[a](j, k) = o_a(W E_jk + Σ c L_i E_jk L_j), for the matrices E_jk with a single 1.
+    std::array<Matrix<N>, G> sandwich;
+    for (int jk = 0; jk < N * N; jk++) {
+      const int j = jk / N, k = jk % N;
+      Matrix<N> outer = zero_matrix<N>();
+      for (int i = 0; i < N; i++) outer(i, k) = w(i, j);
+      for_terms([&](const Term& term, const Loop& a, const Loop& b, int t) {
+        if (term.factor != Factor::LOOP) return;
+        LQFLOW_UNROLL for (int i = 0; i < N; i++) {
+          const Complex left = a.value(i, j) * weights_[t];
+          LQFLOW_UNROLL for (int l = 0; l < N; l++) add_product(outer(i, l), left, b.value(k, l));
+        }
+      });
+      const Overlaps z = overlaps(outer);
+      LQFLOW_UNROLL for (int a = 0; a < G; a++) sandwich[a][jk] = -conj(z[a]);
+    }
+    form_slopes();
+    for (int a = 0; a < G; a++) {
+      const Overlaps z = overlaps(sandwich[a]);
+      std::array<Vec, G> row;
+      LQFLOW_UNROLL for (int b = 0; b < G; b++) row[b] = z[b].re;
+      for (const Loop& loop : loops_) {
+        if (!loop.traced) continue;
+        const Complex own = loop.overlaps[a];
+        LQFLOW_UNROLL for (int b = 0; b < G; b++) row[b] += own.re * loop.slopes[b].re;
+        LQFLOW_UNROLL for (int b = 0; b < G; b++) row[b] -= own.im * loop.slopes[b].im;
+      }
+      LQFLOW_UNROLL for (int b = 0; b < G; b++) out.set(a * G + b, block, row[b]);
+    }
+  }
+
+  // After `form`: from the gradients of W and of any D to those of the inputs.
+  void pull(Matrix<N>& of_w, const std::optional<Reals>& of_d, Block block, const Matrices& by_link,
+            const Matrices& by_path, RealsGradient& by_weight) {
+    for (Loop& loop : loops_) loop.gradient.clear();
+    std::fill(of_weights_.begin(), of_weights_.end(), Vec{});
+    if (of_d) pull_derivative(of_w, *of_d, block);
+
+    loops_[0].gradient.add(of_w);
+    for (Loop& loop : loops_) {
+      if (!loop.traced) continue;
+      loop.gradient.add(of_w, conj(loop.factor));
+      loop.of_factor = Complex{};
+      for (int k = 0; k < N * N; k++) add_product<true>(loop.of_factor, loop.value[k], of_w[k]);
+    }
+    for_terms([&](const Term& term, Loop& a, Loop& b, int t) {
+      const Vec c = weights_[t];
+      if (term.factor == Factor::LOOP) {
+        const Matrix<N> left = product<RIGHT_DAGGER>(of_w, b.value);
+        a.gradient.add(left, c);
+        b.gradient.add(product<LEFT_DAGGER>(a.value, of_w), c);
+        by_weight.set(t, block, of_weights_[t] + inner(left, a.value));
+      } else {
+        b.gradient.add_diagonal(term.of_trace(a.of_factor) * c);
+        by_weight.set(t, block, of_weights_[t] + inner(a.of_factor, term.of_trace(b.trace)));
+      }
+    });
+
+    Matrix<N> of_link = zero_matrix<N>(), of_path;
+    for (int k = 0; k < in_.loops; k++) {
+      multiply(of_path, loops_[k].gradient, u_);
+      by_path.set_gradient(of_path, block, k);
+      multiply<LEFT_DAGGER | ADD>(of_link, loops_[k].gradient, loops_[k].path);
+    }
+    by_link.set_gradient(of_link, block);
+  }
+
+ private:
+  struct Loop {
+    Matrix<N> path, value, gradient;
+    Complex trace, factor, of_factor;  // `factor` sums the traces that multiply this loop
+    Overlaps overlaps, slopes;         // `slopes` is the derivative of that sum
+    Overlaps of_overlaps, of_slopes;
+    bool traced = false;
+  };
+
+  template <class Work> LQFLOW_INLINE void for_terms(Work work) {
+    int t = 0;
+    for (const Term& term : in_.terms) work(term, loops_[term.i], loops_[term.j], t++);
+  }
+
+  void form_slopes() {
+    for (Loop& loop : loops_) {
+      loop.overlaps = overlaps(loop.value);
+      loop.slopes.fill(Complex{});
+    }
+    for_terms([&](const Term& term, Loop& a, const Loop& b, int t) {
+      if (term.factor == Factor::LOOP) return;
+      const Vec c = weights_[t], signed_c = term.factor == Factor::TRACE ? c : -c;
+      LQFLOW_UNROLL for (int k = 0; k < G; k++) {
+        a.slopes[k] += {b.overlaps[k].re * c, b.overlaps[k].im * signed_c};
+      }
+    });
+  }
+
+  void pull_derivative(Matrix<N>& of_w, const Reals& cotangent, Block block) {
+    std::array<std::array<Vec, G>, G> of_d;
+    std::array<Matrix<N>, G> rows;
+    for (int a = 0; a < G; a++) {
+      for (int b = 0; b < G; b++) of_d[a][b] = cotangent.get(a * G + b, block);
+      expand(rows[a], [&](int b) { return Complex{-of_d[a][b], Vec{}}; });
+    }
+    for (int jk = 0; jk < N * N; jk++) {
+      const int j = jk / N, k = jk % N;
+      Matrix<N> of_outer;
+      expand(of_outer, [&](int a) { return conj(rows[a][jk]); });
+      for (int i = 0; i < N; i++) of_w(i, j) += of_outer(i, k);
+      for_terms([&](const Term& term, Loop& a, Loop& b, int t) {
+        if (term.factor != Factor::LOOP) return;
+        LQFLOW_UNROLL for (int i = 0; i < N; i++) {
+          Complex left{};
+          const Complex scaled = a.value(i, j) * weights_[t];
+          LQFLOW_UNROLL for (int l = 0; l < N; l++) {
+            add_product<false, true>(left, of_outer(i, l), b.value(k, l));
+            add_product<true>(b.gradient(k, l), scaled, of_outer(i, l));
+          }
+          a.gradient(i, j) += left * weights_[t];
+          of_weights_[t] += inner(left, a.value(i, j));
+        }
+      });
+    }
+
+    form_slopes();
+    for (Loop& loop : loops_) {
+      if (!loop.traced) continue;
+      for (int a = 0; a < G; a++) {
+        Complex row{}, column{};
+        LQFLOW_UNROLL for (int b = 0; b < G; b++) {
+          row += loop.slopes[b] * of_d[a][b];
+          column += loop.overlaps[b] * of_d[b][a];
+        }
+        loop.of_overlaps[a] = conj(row);
+        loop.of_slopes[a] = conj(column);
+      }
+    }
+    for_terms([&](const Term& term, const Loop& a, Loop& b, int t) {
+      if (term.factor == Factor::LOOP) return;
+      LQFLOW_UNROLL for (int k = 0; k < G; k++) {
+        const Complex gradient = term.of_trace(a.of_slopes[k]);
+        b.of_overlaps[k] += gradient * weights_[t];
+        of_weights_[t] += inner(gradient, b.overlaps[k]);
+      }
+    });
+    for (Loop& loop : loops_) {
+      if (!loop.traced) continue;
+      Matrix<N> m;
+      expand(m, [&](int a) { return loop.of_overlaps[a]; });
+      loop.gradient.add(m);
+    }
+  }
+
+  const Inputs& in_;
+  Matrix<N> u_;
+  std::vector<Loop> loops_;
+  std::vector<Vec> weights_, of_weights_;
+};
+
+}  // namespace
+
+// links, paths, weights -> x, and if the plan asks for it D
+void loop_polynomial(Call& call) {
+  const Inputs in{call};
+  const Matrices x(call.output(), Layout::COORDINATES, in.n, 1, in.count);
+  std::optional<Reals> d;
+  if (in.with_derivative) d.emplace(call.output(), in.g * in.g, in.count);
+  with_tuned_size(in.n, [&](auto size) {
+    for_chunks(call, in.count, (d ? 5 : 2) * in.loops, [&](Chunk chunk) {
+      Polynomial<size> polynomial(in);
+      chunk.for_blocks([&](Block block) {
+        polynomial.form(block);
+        x.set(polynomial.w, block);
+        if (d) polynomial.set_derivative(*d, block);
+      });
+    });
+  });
+}
+
+// links, paths, weights, the cotangents of x and of any D -> those of the first three
+void loop_polynomial_pullback(Call& call) {
+  const Inputs in{call};
+  const Matrices of_x(call.input(), Layout::COORDINATES, in.n, 1, in.count);
+  std::optional<Reals> of_d;
+  if (in.with_derivative) of_d.emplace(call.input(), in.g * in.g, in.count);
+  const Matrices by_link(call.output(), Layout::PLANAR, in.n, 1, in.count);
+  const Matrices by_path(call.output(), Layout::PLANAR, in.n, in.loops, in.count);
+  RealsGradient by_weight(call.output(), static_cast<Index>(in.terms.size()), in.count);
+  with_tuned_size(in.n, [&](auto size) {
+    for_chunks(call, in.count, (of_d ? 12 : 6) * in.loops, [&](Chunk chunk) {
+      Polynomial<size> polynomial(in);
+      Matrix<size> of_w;
+      chunk.for_blocks([&](Block block) {
+        polynomial.form(block);
+        of_x.get_gradient(of_w, block);
+        polynomial.pull(of_w, of_d, block, by_link, by_path, by_weight);
+      });
+    });
+  });
+  by_weight.finish();
+}
+
+}  // namespace lqflow

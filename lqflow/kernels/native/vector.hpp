@@ -1,0 +1,91 @@
+// One vector of real numbers, in which each lane belongs to another link.
+//
+// The build compiles every kernel once for each precision and instruction set. Only the compiler's
+// portable vector types appear here, so all of those variants run the same source.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#define LQFLOW_INLINE inline __attribute__((always_inline))
+#define LQFLOW_OUTLINE __attribute__((noinline))
+#define LQFLOW_UNROLL _Pragma("GCC unroll 9")
+#define LQFLOW_UNROLL_N _Pragma("GCC unroll 3")  // for loops up to the size of a matrix
+
+namespace lqflow {
+
+using Real = LQFLOW_REAL;
+using Index = std::int64_t;
+using Limits = std::numeric_limits<Real>;
+
+constexpr bool DOUBLE = sizeof(Real) == 8;
+constexpr int LANES = LQFLOW_VECTOR_BYTES / sizeof(Real);
+constexpr Real PI = 3.14159265358979323846;
+
+template <class T, int Count> struct VectorOf {
+  // NOLINTNEXTLINE(modernize-use-using): GCC drops the attribute from a dependent alias
+  typedef T Type __attribute__((vector_size(Count * sizeof(T))));
+};
+
+using Vec = VectorOf<Real, LANES>::Type;
+using Mask = decltype(Vec{} < Vec{});  // also the bits of a Vec, as signed integers
+using Ints = VectorOf<std::int32_t, LANES>::Type;
+
+template <class To, class From> LQFLOW_INLINE To bit_cast(const From& from) {
+  static_assert(sizeof(To) == sizeof(From));
+  To to;
+  std::memcpy(&to, &from, sizeof(To));
+  return to;
+}
+
+template <class V = Vec, class T> LQFLOW_INLINE V load(const T* from) {
+  V v;
+  std::memcpy(&v, from, sizeof(V));
+  return v;
+}
+
+template <class V, class T> LQFLOW_INLINE void store(T* to, V v) {
+  std::memcpy(to, &v, sizeof(V));
+}
+
+LQFLOW_INLINE Vec splat(Real x) { return x - Vec{}; }
+
+LQFLOW_INLINE Vec select(Mask mask, Vec yes, Vec no) { return mask ? yes : no; }
+
+LQFLOW_INLINE Vec value(Vec x) { return x; }
+
+LQFLOW_INLINE bool any(Mask mask) {
+  auto found = mask[0];
+  for (int lane = 1; lane < LANES; lane++) found |= mask[lane];
+  return found != 0;
+}
+
+// Lane k of the result is lane Pick(k) of a followed by b.
+template <int (*Pick)(int), int... K>
+LQFLOW_INLINE Vec shuffle(Vec a, Vec b, std::integer_sequence<int, K...> /*lanes*/) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Pick(K)...);
+#else
+  return __builtin_shuffle(a, b, Mask{Pick(K)...});
+#endif
+}
+
+template <int (*Pick)(int)> LQFLOW_INLINE Vec shuffle(Vec a, Vec b) {
+  return shuffle<Pick>(a, b, std::make_integer_sequence<int, LANES>());
+}
+
+// Count items on the stack, or for Count = 0 any number on the heap.
+template <class T, int Count> struct Array : std::array<T, Count> {
+  explicit Array(int /*count*/ = Count) {}
+};
+
+template <class T> struct Array<T, 0> : std::vector<T> {
+  explicit Array(int count) : std::vector<T>(count) {}
+};
+
+}  // namespace lqflow

@@ -1,0 +1,1 @@
+"""The spectral transform: splines on the eigenvalues of a loop."""

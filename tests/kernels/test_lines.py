@@ -1,0 +1,85 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from lqflow import Frame
+from lqflow.kernels.frames import Move, reframe
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.lines import Line, line_sums, put_links, take_links
+from lqflow.kernels.stencil import Link
+from lqflow.lattice.sites import all_sites
+from tests import reference
+from tests.helpers import assert_close, slow
+from tests.kernels.compare import PRECISIONS, cast, check_against_twin, noise, with_pullback
+
+# 45 sites fill no vector, and paths wind round the shortest axis.
+LATTICE = (3, 1, 5)
+PLAQUETTE, CHAIR = Line((0, 0, 0), (1, 3, -1, -3)), Line((-4, 1, 2), (-1, 2, 3, -2, 1, -3), 1)
+OPEN = [Line((1, 0, -1), (-3,)), Line((0, 0, 0), (3, 3), 1), Line((0, 0, 0), (2, 1, -2))]
+SIZES = pytest.mark.parametrize("n", [1, 2, 3, 4, slow(5), slow(7)])
+
+
+def fields(n, seed=0):
+    return noise(seed, (3, *LATTICE, 3, n, n)) / np.sqrt(2 * n)
+
+
+def hard_cases(n):
+    spoiled = fields(n)
+    spoiled[1, 2, 0, 3, 0] = np.nan
+    return fields(n), np.stack(3 * [reference.unit_field(LATTICE, n)]), spoiled
+
+
+@PRECISIONS
+@SIZES
+def test_sums_and_their_pullbacks_equal_the_twin(n, dtype):
+    sites = all_sites(fields(n))
+    sums = [[PLAQUETTE, *OPEN], [], [OPEN[2], CHAIR], [CHAIR], [OPEN[0]], [Line((0, 0, 1), (1, 1))]]
+
+    def all_kinds(u, v, each, shared):
+        return (
+            line_sums([u, v], sites, sums, each),
+            line_sums([u, v], sites, sums, shared, Layout.ROWS),
+            line_sums([u, v], sites, [[PLAQUETTE, CHAIR], [CHAIR]], each[:3], Layout.TRACES),
+            line_sums([u, v], sites[:, 3:16], [[PLAQUETTE, CHAIR]], None, Layout.COORDINATES),
+        )
+
+    rest = fields(n, 1), noise(2, (5, 45), False), noise(3, (7, 1), False)
+    cases = [cast(dtype, u, *rest) for u in hard_cases(n)]
+    check_against_twin(with_pullback(all_kinds), *cases, roundings=60)
+
+
+def test_sums_equal_plain_products():
+    u, weights = fields(3)[0], noise(0, (2, *LATTICE), False)
+    sums = [[PLAQUETTE, OPEN[2], OPEN[0]]]
+    found = line_sums([u], all_sites(u), sums, weights.reshape(2, -1), Layout.ROWS)
+    first, second, third = (reference.line(u, line.path) for line in sums[0])
+    expected = (np.stack([first, second]) * weights[..., None, None]).sum(0)
+    assert_close(found.reshape(expected.shape), expected + np.roll(third, (-1, 1), (0, 2)), 1e-14)
+
+
+@PRECISIONS
+@SIZES
+def test_taking_and_putting_links_equal_the_twin(n, dtype):
+    sites, links = all_sites(fields(n))[:, 2:39], [Link((0, 0, -1), 2), Link((1, 0, 0), 0)]
+
+    def all_kinds(u, values):
+        added, replaced = (put_links(u, sites, links, values, add=add) for add in (True, False))
+        return take_links(u, sites, links), added, replaced
+
+    cases = [cast(dtype, u, noise(1, (n, n, 2, 37))) for u in hard_cases(n)]
+    check_against_twin(with_pullback(all_kinds), *cases, roundings=4)
+
+
+@PRECISIONS
+def test_reframing_equals_the_twin_and_the_view_of_a_frame(dtype):
+    (u,) = cast(dtype, noise(0, (2, 2, 3, 5, 3, 2, 2)))
+    frames = [Frame(0, (0, 0, 0)), Frame(1, (-1, 7, 1)), Frame(2, (3, 1, 2))]
+    moves = [Move((2, 3, 5), frame.rotation, frame.origin) for frame in frames]
+    flat = u.reshape(-1, 2, 2)
+
+    def moved(flat, which):
+        return with_pullback(lambda flat: reframe(flat, moves, which))(flat)
+
+    check_against_twin(moved, *([flat, np.int32(k)] for k in range(3)), roundings=0)
+    for k, frame in enumerate(frames):
+        assert (reframe(flat, moves, k).ravel() == frame.view(jnp.asarray(u)).ravel()).all()
