@@ -33,7 +33,7 @@ set(CMAKE_REQUIRED_INCLUDES "${native}" "${JAXLIB_INCLUDE}")
 set(CMAKE_REQUIRED_DEFINITIONS -DLQFLOW_REAL=float -DLQFLOW_VECTOR_BYTES=16)
 check_cxx_source_compiles("
   #include <xla/ffi/api/c_api.h>
-  #include <lines.hpp>
+  #include <program.hpp>
   #include <threefry.hpp>
   int main() {}" LQFLOW_COMPILER_WORKS)
 if(NOT LQFLOW_COMPILER_WORKS)
@@ -66,6 +66,20 @@ set(avx2_bytes 32)
 set(avx512_bytes 64)
 set(avx2_flags -mavx2 -mfma)
 set(avx512_flags ${avx2_flags} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
+
+# GCC's generic tuning would copy and clear arrays of vectors in pieces, or with string instructions.
+include(CheckCXXCompilerFlag)
+set(whole_vectors -fno-tree-loop-distribute-patterns -mmemcpy-strategy=vector_loop:4096:noalign,libcall:-1:noalign
+  -mmemset-strategy=vector_loop:4096:noalign,libcall:-1:noalign -mno-avx256-split-unaligned-load -mno-avx256-split-unaligned-store)
+foreach(flag IN LISTS whole_vectors ITEMS -mmove-max=512 -mstore-max=512)
+  string(MAKE_C_IDENTIFIER "LQFLOW${flag}" known)
+  check_cxx_compiler_flag(${flag} ${known})
+  if(${known})
+    list(APPEND avx2_flags ${flag})
+    list(APPEND avx512_flags ${flag})
+  endif()
+endforeach()
+
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" LQFLOW_X86)
 if(NOT LQFLOW_SETS)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import devices, kernels, layers, samplers, scaling, speed, studies
+from benchmarks import commits, devices, kernels, layers, samplers, scaling, speed, studies
 from benchmarks.results import Results
 
 SUITE = {
@@ -18,6 +18,7 @@ SUITE = {
     "precision": scaling.precision,
     "speed": speed.run,
     "samplers": samplers.run,
+    "commits": commits.run,
 }
 STUDIES = {
     "quality": studies.quality,
@@ -43,6 +44,8 @@ def main() -> None:
         help="speed: another 16-layer code to time in turn. It takes --steps and --n, and prints "
         "train_seconds_per_sample for 4^4 and seconds_per_sample for 8^4 as JSON",
     )
+    parser.add_argument("--commit", help="commits: the commit to time beside this checkout")
+    parser.add_argument("--work", action="append", help="commits: time only this job")
     parser.add_argument("--preset", default="su3-4d", help="quality: what to train")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--lattice", help="quality: where to sample; by default as in training")

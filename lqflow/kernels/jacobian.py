@@ -48,18 +48,15 @@ def link_jacobian(x: Vectors, d: Operators, *, operators: bool = False) -> LinkJ
         log_det, *matrices = _determinant(x, d)
         return [log_det, _lipschitz_bound(x, d), *(matrices if operators else ())]
 
-    def native(x: Vectors, d: Operators) -> list[Array]:
-        d, each = to_planar(d), jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
+    def native(x: Vectors, d: Operators) -> Sequence[Array]:
+        each = jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
         outputs = [each, each] + [d, d] * operators
-        found = dispatch.call("link_jacobian", [*plan, operators], [x, d], outputs)
-        return [*found[:2], *map(from_planar, found[2:])]
+        return dispatch.call("link_jacobian", [*plan, operators], [x, d], outputs)
 
     def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], wanted: Any) -> Sequence[Any]:
         if cotangents[0] is None or any(each is not None for each in cotangents[2:]):
             return dispatch.pullback_of(twin)(inputs, cotangents, wanted)
-        both = [inputs[0], to_planar(inputs[1])]
-        by_x, by_d = dispatch.call("link_jacobian_pullback", plan, [*both, cotangents[0]], both)
-        return by_x, from_planar(by_d)
+        return dispatch.call("link_jacobian_pullback", plan, [*inputs, cotangents[0]], inputs)
 
     fits = plan[0] in dispatch.TUNED and x.size > 0
     log_det, lipschitz, *rest = dispatch.run([x, d], twin, native, pullback, fits=fits)

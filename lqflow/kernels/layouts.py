@@ -2,12 +2,14 @@
 
 import enum
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lqflow.kernels import algebra
+from lqflow.kernels import algebra, dispatch
 from lqflow.kernels.planar import Planar, from_planar, to_planar
 
 
@@ -29,6 +31,16 @@ class Layout(enum.IntEnum):
             return algebra.coordinates(m)
         return from_planar(m) if self == Layout.ROWS else m
 
+    def sent(self, m: Array) -> Array:
+        """As native kernels take it. Between two of them, XLA cancels the transpositions."""
+        return from_planar(m) if self == Layout.PLANAR else m
+
+    def received(self, m: Array) -> Array:
+        return to_planar(m) if self == Layout.PLANAR else m
+
+    def sent_array(self, n: int, shape: tuple[int, ...], like: Array) -> jax.ShapeDtypeStruct:
+        return (Layout.ROWS if self == Layout.PLANAR else self).array(n, shape, like)
+
     def sizes(self, m: Array) -> tuple[int, tuple[int, ...]]:
         """The size of the matrices in `m`, and the shape of their list."""
         if self == Layout.COORDINATES:
@@ -41,3 +53,15 @@ class Layout(enum.IntEnum):
             return jax.ShapeDtypeStruct((max(n * n - 1, 1), *shape), jnp.finfo(like.dtype).dtype)
         shape = {Layout.ROWS: (*shape, n, n), Layout.PLANAR: (n, n, *shape)}.get(self, shape)
         return jax.ShapeDtypeStruct(shape, jnp.result_type(like.dtype, jnp.complex64))
+
+
+def call_planar(
+    name: str, plan: Sequence[int], inputs: Sequence[Array], outputs: Sequence[Any]
+) -> list[Array]:
+    """`dispatch.call`, where all complex arrays are planar."""
+    sent = [from_planar(a) if jnp.iscomplexobj(a) else a for a in inputs]
+    results = [
+        jax.ShapeDtypeStruct((*a.shape[2:], *a.shape[:2]), a.dtype) if a.dtype.kind == "c" else a
+        for a in outputs
+    ]
+    return [to_planar(a) if jnp.iscomplexobj(a) else a for a in dispatch.call(name, plan, sent, results)]

@@ -18,6 +18,7 @@ from lqflow.kernels import dispatch
 from lqflow.kernels.blocks import map_blocks
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.planar import Field, dagger, from_planar, mul, pick, to_planar
+from lqflow.kernels.program import Factor, Term, pullback_program, sums_program
 from lqflow.kernels.stencil import Link, Offset, Sites, Stencil, link_numbers
 
 Path = tuple[int, ...]
@@ -100,8 +101,10 @@ def put_links(
 
     def native(sites: Sites, u: Field, values: Gathered) -> Sequence[Field]:
         stencil = Stencil(u.shape, sites.shape[1])
-        plan = stencil.plan([len(links), *(x for link in links for x in stencil.step(link)), add])
-        return dispatch.call("put_links", plan, [sites, u, values], [u], in_place=1)
+        for link in links:
+            stencil.number(link)
+        inputs = [sites, u, from_planar(values)]
+        return dispatch.call("put_links", stencil.plan([add]), inputs, [u], in_place=1)
 
     def pullback(inputs: Sequence[Array], cotangents: Sequence[Field], _: Any) -> list[Any]:
         sites, (cotangent,) = inputs[0], cotangents
@@ -120,18 +123,23 @@ def lines_plan(
     weights: int,
     fields: int = 1,
     also: Link | None = None,
+    wanted: tuple[bool, ...] | None = None,
 ) -> tuple[int, ...]:
-    """What `Stencil` and `Lines` in native/lines.hpp read, and then one more link, if given."""
-    terms: dict[Line, list[int]] = {}
-    for k, (number, line) in enumerate((n, line) for n, each in enumerate(sums) for line in each):
-        terms.setdefault(line, []).extend([number, k if k < weights else -1])
-    stencil, plan = Stencil(shape, sites), [fields, len(sums), weights, len(terms)]
-    for line, uses in terms.items():
-        plan.append(len(line.path))
-        for link, step in zip(line.links, line.path, strict=True):
-            plan += stencil.step(link, step < 0, line.field)
-        plan += [len(uses) // 2, *uses]
-    return stencil.plan(plan + (stencil.step(also) if also else []))
+    """A stencil and the program for the sums, and then the number of one more link, if given.
+
+    If the fields and then the weights are `wanted` or not, it is the program for the pullback.
+    """
+    stencil, terms = Stencil(shape, sites), list[Term]()
+    for number, line in ((number, line) for number, each in enumerate(sums) for line in each):
+        steps = zip(line.links, line.path, strict=True)
+        word = tuple(Factor(line.field, stencil.number(link), step < 0) for link, step in steps)
+        terms.append(Term(word, number, len(terms) if len(terms) < weights else -1))
+    if wanted is None:
+        program = sums_program(terms, len(sums))
+    else:
+        program = pullback_program(terms, itertools.compress(range(fields), wanted), wanted[-1])
+    last = [stencil.number(also)] if also else []
+    return stencil.plan([fields, len(sums), weights, *program, *last])
 
 
 def _run(
@@ -148,18 +156,20 @@ def _run(
     shape, count = fields[0].shape, sites.shape[1]
     plan = functools.partial(lines_plan, shape, count, sums, len(weights), len(fields))
     axes = (count, len(sums)) if layout == Layout.ROWS else (len(sums), count)
-    result = layout.array(shape[-1], axes, fields[0])
+    result = layout.sent_array(shape[-1], axes, fields[0])
 
     def native(sites: Sites, weights: Weights, *fields: Field) -> Sequence[Array]:
-        return dispatch.call("line_sums", [*plan(), layout], [sites, *fields, weights], [result])
+        (sums,) = dispatch.call("line_sums", [*plan(), layout], [sites, *fields, weights], [result])
+        return [layout.received(sums)]
 
     def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], wanted: Any) -> list[Any]:
         order = [*range(2, len(inputs)), 1]
+        flags = tuple(wanted[k] for k in order)
         chosen = [k for k in order if wanted[k]]
         found = dispatch.call(
             "line_sums_pullback",
-            [*plan(), layout, *(wanted[k] for k in order)],
-            [inputs[0], *(inputs[k] for k in order), *cotangents],
+            [*plan(wanted=flags), layout, *flags],
+            [inputs[0], *(inputs[k] for k in order), layout.sent(cotangents[0])],
             [inputs[k] for k in chosen],
         )
         return [found[chosen.index(k)] if wanted[k] else None for k in range(len(inputs))]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from lqflow.kernels import algebra, dispatch
 from lqflow.kernels.jacobian import Operators, Vectors
-from lqflow.kernels.layouts import Layout
+from lqflow.kernels.layouts import Layout, call_planar
 from lqflow.kernels.planar import (
     Links,
     dagger,
@@ -53,20 +53,19 @@ class LoopPolynomial(NamedTuple):
         terms = [(kind, *pair) for kind, pairs in kinds for pair in pairs]
         plan = [n, count, loops, len(terms), *(k for term in terms for k in term), derivative]
         x = Layout.COORDINATES.array(n, (count,), links)
-        outputs = [x] + [jax.ShapeDtypeStruct((x.shape[0], *x.shape), x.dtype)] * derivative
+        outputs = [x] + [jax.ShapeDtypeStruct((count, x.shape[0], x.shape[0]), x.dtype)] * derivative
 
         def twin(links: Links, paths: Paths, weights: Weights) -> list[Array]:
             return self._twin(mul(paths, dagger(links)[:, :, None]), weights, derivative)
 
         def native(*inputs: Array) -> list[Array]:
-            x, *d = dispatch.call("loop_polynomial", plan, inputs, outputs)
-            return [x, *map(from_planar, d)]
+            return call_planar("loop_polynomial", plan, inputs, outputs)
 
         def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], _: Any) -> Sequence[Array]:
             given = [dispatch.filled(cotangents[0], x)]
-            given += [to_planar(each) for each in cotangents[1:] if each is not None]
+            given += [each for each in cotangents[1:] if each is not None]
             whole = [*plan[:-1], len(given) == 2]
-            return dispatch.call("loop_polynomial_pullback", whole, [*inputs, *given], inputs)
+            return call_planar("loop_polynomial_pullback", whole, [*inputs, *given], inputs)
 
         inputs = [links, paths, weights]
         return dispatch.run(inputs, twin, native, pullback, fits=n in dispatch.TUNED)

@@ -1,7 +1,7 @@
 """Work on the matrices of each link: products, the exponential, and the return to the group."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex
 from lqflow.devices import stored
 from lqflow.kernels import algebra, dispatch
 from lqflow.kernels.blocks import map_blocks
-from lqflow.kernels.layouts import Layout
+from lqflow.kernels.layouts import Layout, call_planar
 from lqflow.kernels.planar import Matrices, Planar, dagger, from_planar, mul, to_planar
 from lqflow.kernels.series import RADIUS
 
@@ -41,6 +41,10 @@ def _result(m: Array, layout: Layout) -> jax.ShapeDtypeStruct:
     return layout.array(*_layout_of(m, layout).sizes(m), m)
 
 
+def _call(layout: Layout) -> Callable[..., Sequence[Array]]:
+    return call_planar if layout == Layout.PLANAR else dispatch.call
+
+
 def product(
     a: Array,
     b: Array,
@@ -59,7 +63,7 @@ def product(
 
     def native(a: Array, b: Array) -> Sequence[Array]:
         whole = [*(plan or ()), layout, list(_FORMS).index(second), projected]
-        return dispatch.call("matrix_product", whole, [a, b], [_result(a, layout)])
+        return _call(layout)("matrix_product", whole, [a, b], [_result(a, layout)])
 
     return dispatch.run([a, b], twin, native, fits=plan is not None)[0]
 
@@ -70,11 +74,11 @@ def _exponential(twin: dispatch.Function, layout: Layout, *operands: Array) -> A
     start = [len(operands) == 2, *(plan or ()), layout]
 
     def native(*operands: Array) -> Sequence[Array]:
-        return dispatch.call("exponential", start, operands, [_result(operands[0], layout)])
+        return _call(layout)("exponential", start, operands, [_result(operands[0], layout)])
 
     def pullback(operands: Sequence[Array], cotangents: Sequence[Array], _: Any) -> Sequence[Array]:
         whole = [*start, *(_layout_of(m, layout) for m in operands)]
-        return dispatch.call("exponential_pullback", whole, [*operands, *cotangents], operands)
+        return _call(layout)("exponential_pullback", whole, [*operands, *cotangents], operands)
 
     return dispatch.run(operands, twin, native, pullback, fits=plan is not None)[0]
 
@@ -126,7 +130,7 @@ def unitarise(m: Array, layout: Layout) -> Matrices:
 
     def native(m: Array) -> Sequence[Array]:
         result = Layout.ROWS.array(*layout.sizes(m), m)
-        return dispatch.call("unitarise", [*(plan or ()), Layout.ROWS], [m], [result])
+        return dispatch.call("unitarise", [*(plan or ()), Layout.ROWS], [layout.sent(m)], [result])
 
     return dispatch.run([m], twin, native, fits=plan is not None and jnp.iscomplexobj(m))[0]
 

@@ -56,18 +56,21 @@ def link_numbers(u: Field, sites: Sites, links: Sequence[Link]) -> Int[Array, "l
 
 
 class Stencil:
-    """The same for a native kernel: writes what `Stencil` in native/lines.hpp reads."""
+    """The same for a native kernel: writes what `Stencil` in native/stencil.hpp reads."""
 
     def __init__(self, shape: tuple[int, ...], sites: int) -> None:
         fields, *self._lattice = site_extents(shape)
         self._sizes = [shape[-1], len(self._lattice), fields, sites, *self._lattice]
-        self._shifts: dict[tuple[int, int], int] = {}
+        self._links: dict[Link, int] = {}
 
-    def step(self, link: Link, backward: bool = False, field: int = 0) -> list[int]:
-        shifts = enumerate(x % size for x, size in zip(link.offset, self._lattice, strict=True))
-        numbers = [self._shifts.setdefault(shift, len(self._shifts)) for shift in shifts]
-        return [field, link.direction, backward, *numbers]
+    def number(self, link: Link) -> int:
+        return self._links.setdefault(link, len(self._links))
 
     def plan(self, rest: Sequence[int]) -> tuple[int, ...]:
-        """A kernel's plan, given the part that holds its steps."""
-        return *self._sizes, len(self._shifts), *(x for pair in self._shifts for x in pair), *rest
+        """A kernel's plan, given the part that follows the stencil."""
+        shifts: dict[tuple[int, int], int] = {}
+        links = [len(self._links)]
+        for offset, direction in self._links:
+            own = enumerate(x % size for x, size in zip(offset, self._lattice, strict=True))
+            links += [direction, *(shifts.setdefault(shift, len(shifts)) for shift in own)]
+        return *self._sizes, len(shifts), *(x for pair in shifts for x in pair), *links, *rest

@@ -9,6 +9,9 @@ constexpr int generator_count(int n) { return n == 1 ? 1 : n * n - 1; }
 
 template <class T, int N> using PerGenerator = Array<T, (N ? generator_count(N) : 0)>;
 
+// A real matrix that acts on the algebra.
+template <std::size_t G> using Operator = std::array<std::array<Vec, G>, G>;
+
 LQFLOW_INLINE Real diagonal_norm(int i) { return 1 / std::sqrt(static_cast<Real>(i * (i + 1))); }
 
 // tr(T_a† m). The real parts are the coordinates of the part of m that lies in the algebra.

@@ -78,10 +78,12 @@ class Call {
     require(inputs_.left() + outputs_.left() + plan_.left() == 0, "there are too many arguments");
   }
 
-  // Runs task(0) to task(count - 1) in any order. Idle cores join in, if `nanoseconds`, a guess of
-  // the time for all, is worth waking them.
-  void share(std::int64_t count, double nanoseconds,
-             const std::function<void(std::int64_t)>& task) const;
+  // Shares out the tasks 0 to count - 1. Each thread runs work(task, next), where next(task) gives
+  // it another while there are any. Idle cores join in if `nanoseconds`, a guess of the time for
+  // all, is worth waking them.
+  using Next = std::function<bool(std::int64_t&)>;
+  using Work = std::function<void(std::int64_t, const Next&)>;
+  void share(std::int64_t count, double nanoseconds, const Work& work) const;
 
  private:
   Queue<Buffer> inputs_, outputs_;

@@ -76,7 +76,7 @@ inline Vec log(Vec x) {
   const Vec s = (m - 1) / (m + 1);
   const Vec result = e * LN_2_HEAD + (e * LN_2_TAIL + s * polynomial(terms, s * s));
   const Vec beyond = x >= 0 ? (x > 1 ? x : splat(-Limits::infinity())) : splat(Limits::quiet_NaN());
-  return (x >= Limits::min()) & (x <= Limits::max()) ? result : beyond;
+  return select((x >= Limits::min()) & (x <= Limits::max()), result, beyond);
 }
 
 struct CosSin {

@@ -41,8 +41,8 @@ void reframe(Call& call) {
   Real* to = checked(call.output(), COMPLEX, count);
   const Index length = move.extents.back(), turned = move.rotation * link;
 
-  for_chunks(call, fields * volume / length, static_cast<double>(length * dims), [&](Chunk chunk) {
-    for (Index row = chunk.first; row < chunk.last; row++) {
+  for_blocks(call, fields * volume / length, static_cast<double>(length * dims), [&](Block block) {
+    for (Index row = block.first; row < block.first + block.lanes; row++) {
       Index start = 0, rest = row;
       for (int axis = dims - 2; axis >= 0; axis--) {
         start += (rest + move.origin[axis]) % move.extents[axis] * strides[axis];

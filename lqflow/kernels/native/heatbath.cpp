@@ -1,7 +1,7 @@
 // The heatbath and overrelaxation of links that share no loop: Cabibbo-Marinari for SU(N).
 //
 // Each link takes the same random numbers as in the twin, whatever its lane or thread.
-#include "lines.hpp"
+#include "program.hpp"
 #include "threefry.hpp"
 
 namespace lqflow {
@@ -104,13 +104,13 @@ template <int N> void update(Matrix<N>& u, Matrix<N>& w, Keys* keys, Index first
 //
 // The staples of a link are the factor times the plan's one sum.
 void heatbath(Call& call) {
-  Stencil stencil(call);
-  const Lines lines(call, stencil);
-  require(lines.field_count == 1 && lines.sum_count == 1, "the staples are one sum in one field");
-  const Step link = stencil.step(call, 1);
+  const Stencil stencil(call);
+  const Program program(call, stencil, Code::WRITE_SUM);
+  require(program.field_count == 1 && program.sum_count == 1, "the staples are one sum in one field");
+  const int link = call.number(0, stencil.last_link());
   const int n = stencil.n;
   const Real* before = stencil.field(call.input());
-  const Reals weights(call.input(), lines.weight_count, stencil.count, true);
+  const Reals weights(call.input(), program.weight_count, stencil.count, true);
   const Real factor = *checked(call.input(), REAL, 1);
   const auto* words = checked<std::uint32_t>(call.input(), Element::INT32, 4);
   Real* field = stencil.field(call.output());
@@ -124,17 +124,19 @@ void heatbath(Call& call) {
   }
   const std::vector<const Real*> fields{field};
   with_any_size(n, [&](auto size) {
-    for_chunks(call, stencil.count, lines.products + 5, [&](Chunk chunk) {
-      LineSums<size> staples(stencil, lines);
-      Matrix<size> u(n), w(n);
-      std::vector<Keys> keys = all_keys;
-      chunk.for_blocks([&](Block block) {
-        staples.form(fields, weights, block);
-        staples.around.get(u, field, link);
-        multiply<RIGHT_DAGGER>(w, u, staples.sums[0]);
+    const auto make = [&] {
+      return std::tuple{Machine<size>(stencil, program, fields, weights), all_keys, Matrix<size>(n), Matrix<size>(n)};
+    };
+    for_blocks(call, stencil.count, program.products(n) + 5, make, [&](auto& own, Block block) {
+      Machine<size>& machine = std::get<0>(own);
+      Keys* keys = all_keys.empty() ? nullptr : std::get<1>(own).data();
+      Matrix<size>&u = std::get<2>(own), &w = std::get<3>(own);
+      machine.run(block, [&](const Instruction&, auto& /*result*/, auto& staples, auto& /*b*/) {
+        machine.around.get(u, field, link);
+        multiply<RIGHT_DAGGER>(w, u, staples);
         w.scale(factor);
-        update(u, w, keys.empty() ? nullptr : keys.data(), block.first, stencil.count);
-        staples.around.template put<false>(u, field, link, block.lanes);
+        update(u, w, keys, block.first, stencil.count);
+        scatter(machine.around.targets(field, link), u);
       });
     });
   });

@@ -10,15 +10,12 @@ namespace {
 
 constexpr Real RADIUS = 5;  // as in series.py
 
-// A real matrix that acts on the algebra.
-template <int G> using Operator = std::array<std::array<Vec, G>, G>;
-
 enum Transposed : std::uint8_t { NEITHER = 0, LEFT = 1, RIGHT = 2 };
 
 // a b. If that is known to equal its transpose times Symmetry, only half of it is formed.
 template <int T = NEITHER, int Symmetry = 0, std::size_t G>
-LQFLOW_OUTLINE Operator<G> times(const std::array<std::array<Vec, G>, G>& a,
-                                 const std::array<std::array<Vec, G>, G>& b) {
+LQFLOW_OUTLINE Operator<G> times(const Operator<G>& a,
+                                 const Operator<G>& b) {
   constexpr int size = G;
   Operator<G> c;
   const auto row = [&](int i, int first) __attribute__((always_inline)) {
@@ -197,29 +194,16 @@ template <int G> std::array<Vec, G> get_vector(const Reals& from, Block block) {
   return v;
 }
 
-template <int G> Operator<G> get_operator(const Reals& from, Block block) {
-  Operator<G> m;
-  for (int a = 0; a < G; a++) {
-    for (int b = 0; b < G; b++) m[a][b] = from.get(a * G + b, block);
-  }
-  return m;
-}
-
-template <class M> void set_operator(const Reals& to, Block block, const M& m) {
-  const int size = m.size();
-  for (int a = 0; a < size; a++) {
-    for (int b = 0; b < size; b++) to.set(a * size + b, block, m[a][b]);
-  }
-}
-
 // The inputs of both kernels.
 struct Differential {
   Call& call;
   int n = call.number(1, LARGEST_N);
   Index links = call.number(1), g = generator_count(n);
-  Reals x{call.input(), g, links}, d{call.input(), g * g, links};
+  Reals x{call.input(), g, links};
+  Operators d{call.input(), g, links};
 
   [[nodiscard]] Reals output(Index rows) const { return {call.output(), rows, links}; }
+  [[nodiscard]] Operators operators() const { return {call.output(), g, links}; }
 };
 
 }  // namespace
@@ -228,21 +212,22 @@ struct Differential {
 void link_jacobian(Call& call) {
   const Differential in{call};
   const Reals log_det = in.output(1), lipschitz = in.output(1);
-  std::optional<std::pair<Reals, Reals>> operators;
-  if (call.flag()) operators = {in.output(in.g * in.g), in.output(in.g * in.g)};
+  std::optional<std::pair<Operators, Operators>> operators;
+  if (call.flag()) operators = {in.operators(), in.operators()};
   with_tuned_size(in.n, [&](auto size) {
     constexpr int g = generator_count(size);
     for_blocks(call, in.links, g * g * g / 16.0, [&](Block block) {
       const auto x = get_vector<g>(in.x, block);
-      const auto d = get_operator<g>(in.d, block);
+      Operator<g> d;
+      in.d.get(d, block);
       const Psi<size> psi(x);
       auto j = times(psi.psi, d);
       add_diagonal(j, splat(1));
       log_det.set(0, block, operators ? eliminate<true>(j) : eliminate<false>(j));
       lipschitz.set(0, block, lipschitz_bound(x, d));
       if (!operators) return;
-      set_operator(operators->first, block, psi.psi);
-      set_operator(operators->second, block, j);
+      operators->first.set(psi.psi, block);
+      operators->second.set(j, block);
     });
   });
 }
@@ -251,13 +236,13 @@ void link_jacobian(Call& call) {
 void link_jacobian_pullback(Call& call) {
   const Differential in{call};
   const Reals cotangent(call.input(), 1, in.links);
-  const Reals by_x = in.output(in.g), by_d = in.output(in.g * in.g);
+  const Reals by_x = in.output(in.g);
+  const Operators by_d = in.operators();
   with_tuned_size(in.n, [&](auto size) {
     constexpr int g = generator_count(size);
-    for_chunks(call, in.links, g * g * g / 6.0, [&](Chunk chunk) {
-      Tape tape;
-      chunk.for_blocks([&](Block block) {
-        const auto d = get_operator<g>(in.d, block);
+    for_blocks(call, in.links, g * g * g / 6.0, [] { return Tape(); }, [&](Tape& tape, Block block) {
+        Operator<g> d;
+      in.d.get(d, block);
         const Psi<size> psi(get_vector<g>(in.x, block));
         auto j = times(psi.psi, d);
         add_diagonal(j, splat(1));
@@ -267,10 +252,9 @@ void link_jacobian_pullback(Call& call) {
         for (int a = 0; a < g; a++) {
           for (int b = 0; b < g; b++) of_j[a][b] = factor * j[b][a];
         }
-        set_operator(by_d, block, times<LEFT>(psi.psi, of_j));
+        by_d.set(times<LEFT>(psi.psi, of_j), block);
         const auto of_x = psi.pull(times<RIGHT>(of_j, d), tape);
         for (int a = 0; a < g; a++) by_x.set(a, block, of_x[a]);
-      });
     });
   });
 }

@@ -1,81 +1,45 @@
-#include "lines.hpp"
+// Weighted sums of products of links along paths, and the writing of single links.
+#include "program.hpp"
 
 namespace lqflow {
 namespace {
 
-std::vector<const Real*> take_fields(Call& call, const Stencil& stencil, const Lines& lines) {
-  std::vector<const Real*> fields(lines.field_count);
-  for (const Real*& field : fields) field = stencil.field(call.input());
-  return fields;
-}
+// The plan and the inputs of the sums and of their pullback.
+struct Inputs {
+  Stencil stencil;
+  Program program;
+  std::vector<const Real*> fields;
+  Reals weights;
 
-// Goes back along one line at a time, and adds each link's share to its field's cotangent.
-template <int N> class LinePullback {
- public:
-  Neighbourhood around;
+  Inputs(Call& call, Code last_code)
+      : stencil(call),
+        program(call, stencil, last_code),
+        fields(take_fields(call)),
+        weights(call.input(), program.weight_count, stencil.count, true) {}
 
-  LinePullback(const Stencil& stencil, const Lines& lines)
-      : around(stencil),
-        factors_(lines.longest, Matrix<N>(stencil.n)),
-        heads_(factors_),
-        share_(stencil.n),
-        spare_(stencil.n) {}
-
-  // Reads the factors, and forms the products of the first two, three and so on but all.
-  void read(const std::vector<Step>& steps, const std::vector<const Real*>& fields) {
-    for (std::size_t k = 0; k < steps.size(); k++) {
-      around.get(factors_[k], fields[steps[k].field], steps[k]);
-      if (k > 0 && k + 1 < steps.size()) multiply(heads_[k], head(k - 1), factors_[k]);
-    }
-  }
-
-  const Matrix<N>& whole(std::size_t last) {
-    if (last > 0) multiply(heads_[last], head(last - 1), factors_[last]);
-    return head(last);
-  }
-
-  // `gradient` is that of the line, and is used up.
-  void pull(const std::vector<Step>& steps, Matrix<N>& gradient, const std::vector<Real*>& out,
-            int lanes) {
-    Matrix<N>*rest = &gradient, *next = &spare_;
-    for (std::size_t k = steps.size() - 1; k > 0; k--) {
-      multiply<LEFT_DAGGER>(share_, head(k - 1), *rest);
-      add(share_, steps[k], out, lanes);
-      multiply<RIGHT_DAGGER>(*next, *rest, factors_[k]);
-      std::swap(rest, next);
-    }
-    add(*rest, steps[0], out, lanes);
+  [[nodiscard]] Matrices sums(Buffer buffer, Layout layout) const {
+    return {buffer, layout, stencil.n, program.sum_count, stencil.count};
   }
 
  private:
-  const Matrix<N>& head(std::size_t k) const { return k == 0 ? factors_[0] : heads_[k]; }
-
-  // The cotangent is the conjugate of the gradient, or for an adjoint link its transpose.
-  void add(Matrix<N>& gradient, const Step& step, const std::vector<Real*>& out, int lanes) const {
-    if (out[step.field] == nullptr) return;
-    step.backward ? gradient.transpose() : gradient.conjugate();
-    around.put<true>(gradient, out[step.field], step, lanes);
+  std::vector<const Real*> take_fields(Call& call) const {
+    std::vector<const Real*> found(program.field_count);
+    for (const Real*& field : found) field = stencil.field(call.input());
+    return found;
   }
-
-  std::vector<Matrix<N>> factors_, heads_;
-  Matrix<N> share_, spare_;
 };
 
 }  // namespace
 
 // sites, fields..., weights -> sums
 void line_sums(Call& call) {
-  Stencil stencil(call);
-  const Lines lines(call, stencil);
-  const std::vector<const Real*> fields = take_fields(call, stencil, lines);
-  const Reals weights(call.input(), lines.weight_count, stencil.count, true);
-  const Matrices out(call.output(), layout_of(call), stencil.n, lines.sum_count, stencil.count);
-  with_any_size(stencil.n, [&](auto size) {
-    for_chunks(call, stencil.count, lines.products, [&](Chunk chunk) {
-      LineSums<size> work(stencil, lines);
-      chunk.for_blocks([&](Block block) {
-        work.form(fields, weights, block);
-        for (int k = 0; k < lines.sum_count; k++) out.set(work.sums[k], block, k);
+  const Inputs in(call, Code::WRITE_SUM);
+  const Matrices out = in.sums(call.output(), layout_of(call));
+  with_any_size(in.stencil.n, [&](auto size) {
+    const auto make = [&] { return Machine<size>(in.stencil, in.program, in.fields, in.weights); };
+    for_blocks(call, in.stencil.count, in.program.products(in.stencil.n), make, [&](auto& machine, Block block) {
+      machine.run(block, [&](const Instruction& write, auto& /*result*/, auto& sum, auto& /*b*/) {
+        out.set(sum, block, write.index);
       });
     });
   });
@@ -85,40 +49,36 @@ void line_sums(Call& call) {
 //
 // Lines of different sites add to the same links, so this runs on one thread.
 void line_sums_pullback(Call& call) {
-  Stencil stencil(call);
-  const Lines lines(call, stencil);
-  const int n = stencil.n;
-  const std::vector<const Real*> fields = take_fields(call, stencil, lines);
-  const Reals weights(call.input(), lines.weight_count, stencil.count, true);
-  const Matrices cotangent(call.input(), layout_of(call), n, lines.sum_count, stencil.count);
-  std::vector<Real*> by_field(fields.size());
+  const Inputs in(call, Code::ADD_TO_LINK);
+  const Stencil& stencil = in.stencil;
+  const Matrices cotangent = in.sums(call.input(), layout_of(call));
+  std::vector<Real*> by_field(in.fields.size());
   for (Real*& out : by_field) out = call.flag() ? stencil.field(call.output()) : nullptr;
   const bool weighted = call.flag();
-  const int rows = weighted ? lines.weight_count : 0;
-  RealsGradient by_weight(weighted ? call.output() : Buffer{nullptr, REAL, 0}, rows, stencil.count);
+  RealsGradient by_weight(weighted ? call.output() : Buffer{nullptr, REAL, 0},
+                          weighted ? in.program.weight_count : 0, stencil.count);
+  for (const Instruction& each : in.program.instructions) {
+    require(each.code != Code::WRITE_SUM && (each.code != Code::WRITE_WEIGHT || weighted) &&
+                (each.code != Code::ADD_TO_LINK || by_field[each.field] != nullptr),
+            "the program writes to an output that is not there");
+  }
   call.check_taken();
 
-  bool linked = false;
   for (Real* out : by_field) {
-    if (out != nullptr) std::fill_n(out, stencil.links * 2 * n * n, 0), linked = true;
+    if (out != nullptr) std::fill_n(out, stencil.links * 2 * stencil.n * stencil.n, 0);
   }
-  with_any_size(n, [&](auto size) {
-    LinePullback<size> work(stencil, lines);
-    Matrix<size> of_line(n);
-    std::vector<Matrix<size>> of_sums(lines.sum_count, of_line);
-    Chunk{0, stencil.count}.for_blocks([&](Block block) {
-      work.around.move_to(block);
-      for (int k = 0; k < lines.sum_count; k++) cotangent.get_gradient(of_sums[k], block, k);
-      for (const auto& [steps, terms] : lines.lines) {
-        if (weighted || steps.size() > 1) work.read(steps, fields);
-        const Matrix<size>* line = weighted ? &work.whole(steps.size() - 1) : nullptr;
-        of_line.clear();
-        for (const auto [sum, weight] : terms) {
-          of_line.add(of_sums[sum], weight < 0 ? splat(1) : weights.get(weight, block));
-          if (weighted && weight >= 0) by_weight.set(weight, block, inner(of_sums[sum], *line));
+  with_any_size(stencil.n, [&](auto size) {
+    Machine<size> machine(stencil, in.program, in.fields, in.weights);
+    for_blocks(0, stencil.count, [&](Block block) {
+      machine.run(block, [&](const Instruction& each, auto& result, auto& a, auto& b) {
+        if (each.code == Code::READ_COTANGENT) {
+          cotangent.get_gradient(result, block, each.index);
+        } else if (each.code == Code::WRITE_WEIGHT) {
+          by_weight.set(each.index, block, each.form & LEFT_DAGGER ? trace(a, b).re : inner(a, b));
+        } else {
+          machine.around.add_conjugate(a, by_field[each.field], each.index);
         }
-        if (linked) work.pull(steps, of_line, by_field, block.lanes);
-      }
+      });
     });
   });
   by_weight.finish();
@@ -126,27 +86,28 @@ void line_sums_pullback(Call& call) {
 
 // sites, field, values -> the field with distinct links replaced by the values, or added to
 void put_links(Call& call) {
-  Stencil stencil(call);
-  std::vector<Step> links(call.length(1));
-  for (Step& link : links) link = stencil.step(call, 1);
+  const Stencil stencil(call);
   const bool add = call.flag();
-  const auto slots = static_cast<int>(links.size());
+  const int slots = stencil.last_link() + 1;
   const Real* before = stencil.field(call.input());
-  const Matrices values(call.input(), Layout::PLANAR, stencil.n, slots, stencil.count);
+  const Matrices values(call.input(), Layout::STACKED, stencil.n, slots, stencil.count);
   Real* field = stencil.field(call.output());
   copy_field(call, stencil, before, field);
   with_any_size(stencil.n, [&](auto size) {
-    for_chunks(call, stencil.count, slots, [&](Chunk chunk) {
-      Neighbourhood around(stencil);
-      Matrix<size> m(stencil.n);
-      chunk.for_blocks([&](Block block) {
-        around.move_to(block);
-        for (int k = 0; k < slots; k++) {
-          values.get(m, block, k);
-          add ? around.put<true>(m, field, links[k], block.lanes)
-              : around.put<false>(m, field, links[k], block.lanes);
+    const int reals = 2 * stencil.n * stencil.n;
+    const auto make = [&] { return Neighbourhood<size>(stencil); };
+    for_blocks(call, stencil.count, slots, make, [&](auto& around, Block block) {
+      const int count = size > 0 ? 2 * size * size : reals;
+      around.move_to(block);
+      for (int k = 0; k < slots; k++) {
+        const Places<Real> targets = around.places(field, k);
+        for (int lane = 0; lane < block.lanes; lane++) {
+          const Real* from = values.at(block.first + lane, k);
+          Real* to = targets[lane];
+#pragma omp simd
+          for (int r = 0; r < count; r++) to[r] = add ? to[r] + from[r] : from[r];
         }
-      });
+      }
     });
   });
 }

@@ -38,8 +38,8 @@ struct Inputs {
   int loops = call.number(1, 1 << 16);
   std::vector<Term> terms = take_terms(call, loops);
   bool with_derivative = call.flag();
-  Matrices links{call.input(), Layout::PLANAR, n, 1, count};
-  Matrices paths{call.input(), Layout::PLANAR, n, loops, count};
+  Matrices links{call.input(), Layout::STACKED, n, 1, count};
+  Matrices paths{call.input(), Layout::STACKED, n, loops, count};
   Reals weights{call.input(), static_cast<Index>(terms.size()), count, true};
 };
 
@@ -77,7 +77,7 @@ template <int N> class Polynomial {
     }
   }
 
-  void set_derivative(const Reals& out, Block block) {
+  void set_derivative(const Operators& out, Block block) {
     // sandwich[a](j, k) = o_a(W E_jk + Σ c L_i E_jk L_j), for the matrices E_jk with a single 1.
     std::array<Matrix<N>, G> sandwich;
     for (int jk = 0; jk < N * N; jk++) {
@@ -95,6 +95,7 @@ template <int N> class Polynomial {
       LQFLOW_UNROLL for (int a = 0; a < G; a++) sandwich[a][jk] = -conj(z[a]);
     }
     form_slopes();
+    Operator<G> d;
     for (int a = 0; a < G; a++) {
       const Overlaps z = overlaps(sandwich[a]);
       std::array<Vec, G> row;
@@ -105,12 +106,13 @@ template <int N> class Polynomial {
         LQFLOW_UNROLL for (int b = 0; b < G; b++) row[b] += own.re * loop.slopes[b].re;
         LQFLOW_UNROLL for (int b = 0; b < G; b++) row[b] -= own.im * loop.slopes[b].im;
       }
-      LQFLOW_UNROLL for (int b = 0; b < G; b++) out.set(a * G + b, block, row[b]);
+      LQFLOW_UNROLL for (int b = 0; b < G; b++) d[a][b] = row[b];
     }
+    out.set(d, block);
   }
 
   // After `form`: from the gradients of W and of any D to those of the inputs.
-  void pull(Matrix<N>& of_w, const std::optional<Reals>& of_d, Block block, const Matrices& by_link,
+  void pull(Matrix<N>& of_w, const std::optional<Operators>& of_d, Block block, const Matrices& by_link,
             const Matrices& by_path, RealsGradient& by_weight) {
     for (Loop& loop : loops_) loop.gradient.clear();
     std::fill(of_weights_.begin(), of_weights_.end(), Vec{});
@@ -173,11 +175,11 @@ template <int N> class Polynomial {
     });
   }
 
-  void pull_derivative(Matrix<N>& of_w, const Reals& cotangent, Block block) {
-    std::array<std::array<Vec, G>, G> of_d;
+  void pull_derivative(Matrix<N>& of_w, const Operators& cotangent, Block block) {
+    Operator<G> of_d;
+    cotangent.get(of_d, block);
     std::array<Matrix<N>, G> rows;
     for (int a = 0; a < G; a++) {
-      for (int b = 0; b < G; b++) of_d[a][b] = cotangent.get(a * G + b, block);
       expand(rows[a], [&](int b) { return Complex{-of_d[a][b], Vec{}}; });
     }
     for (int jk = 0; jk < N * N; jk++) {
@@ -241,16 +243,14 @@ template <int N> class Polynomial {
 void loop_polynomial(Call& call) {
   const Inputs in{call};
   const Matrices x(call.output(), Layout::COORDINATES, in.n, 1, in.count);
-  std::optional<Reals> d;
-  if (in.with_derivative) d.emplace(call.output(), in.g * in.g, in.count);
+  std::optional<Operators> d;
+  if (in.with_derivative) d.emplace(call.output(), in.g, in.count);
   with_tuned_size(in.n, [&](auto size) {
-    for_chunks(call, in.count, (d ? 5 : 2) * in.loops, [&](Chunk chunk) {
-      Polynomial<size> polynomial(in);
-      chunk.for_blocks([&](Block block) {
+    const auto make = [&] { return Polynomial<size>(in); };
+for_blocks(call, in.count, (d ? 5 : 2) * in.loops, make, [&](auto& polynomial, Block block) {
         polynomial.form(block);
         x.set(polynomial.w, block);
         if (d) polynomial.set_derivative(*d, block);
-      });
     });
   });
 }
@@ -259,20 +259,18 @@ void loop_polynomial(Call& call) {
 void loop_polynomial_pullback(Call& call) {
   const Inputs in{call};
   const Matrices of_x(call.input(), Layout::COORDINATES, in.n, 1, in.count);
-  std::optional<Reals> of_d;
-  if (in.with_derivative) of_d.emplace(call.input(), in.g * in.g, in.count);
-  const Matrices by_link(call.output(), Layout::PLANAR, in.n, 1, in.count);
-  const Matrices by_path(call.output(), Layout::PLANAR, in.n, in.loops, in.count);
+  std::optional<Operators> of_d;
+  if (in.with_derivative) of_d.emplace(call.input(), in.g, in.count);
+  const Matrices by_link(call.output(), Layout::STACKED, in.n, 1, in.count);
+  const Matrices by_path(call.output(), Layout::STACKED, in.n, in.loops, in.count);
   RealsGradient by_weight(call.output(), static_cast<Index>(in.terms.size()), in.count);
   with_tuned_size(in.n, [&](auto size) {
-    for_chunks(call, in.count, (of_d ? 12 : 6) * in.loops, [&](Chunk chunk) {
-      Polynomial<size> polynomial(in);
-      Matrix<size> of_w;
-      chunk.for_blocks([&](Block block) {
+    const auto make = [&] { return Polynomial<size>(in); };
+for_blocks(call, in.count, (of_d ? 12 : 6) * in.loops, make, [&](auto& polynomial, Block block) {
+Matrix<size> of_w;
         polynomial.form(block);
         of_x.get_gradient(of_w, block);
         polynomial.pull(of_w, of_d, block, by_link, by_path, by_weight);
-      });
     });
   });
   by_weight.finish();

@@ -92,10 +92,9 @@ struct Links {
   // Calls work(block, a, b) with two matrices to fill.
   template <class Work> void for_each(double products, Work work) const {
     with_any_size(n, [&](auto size) {
-      for_chunks(call, count, products * n * n * n / 27, [&](Chunk chunk) {
-        Matrix<size> a(n), b(n);
-        chunk.for_blocks([&](Block block) { work(block, a, b); });
-      });
+      const auto make = [&] { return std::pair{Matrix<size>(n), Matrix<size>(n)}; };
+      for_blocks(call, count, products * n * n * n / 27, make,
+                 [&](auto& own, Block block) { work(block, own.first, own.second); });
     });
   }
 };

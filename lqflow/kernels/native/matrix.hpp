@@ -8,6 +8,16 @@ namespace lqflow {
 
 struct Complex {
   Vec re, im;
+
+  // Copies are spelled out, or GCC would make them in halves of vectors, which stalls what follows.
+  Complex() = default;
+  LQFLOW_INLINE Complex(Vec real, Vec imaginary) : re(real), im(imaginary) {}
+  LQFLOW_INLINE Complex(const Complex& z) : re(z.re), im(z.im) {}
+  LQFLOW_INLINE Complex& operator=(const Complex& z) {
+    re = z.re, im = z.im;
+    return *this;
+  }
+  ~Complex() = default;
 };
 
 LQFLOW_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
@@ -81,8 +91,8 @@ template <int N> class Matrix {
   }
   LQFLOW_INLINE void transpose() {
     const int n = size();
-    LQFLOW_UNROLL_N for (int i = 1; i < n; i++) {
-      LQFLOW_UNROLL_N for (int j = 0; j < i; j++) std::swap((*this)(i, j), (*this)(j, i));
+    for (int i = 1; i < n; i++) {
+      for (int j = 0; j < i; j++) std::swap((*this)(i, j), (*this)(j, i));
     }
   }
 
@@ -136,33 +146,38 @@ template <int N> LQFLOW_INLINE Vec inner(const Matrix<N>& a, const Matrix<N>& b)
 enum Form : std::uint8_t { PLAIN = 0, LEFT_DAGGER = 1, RIGHT_DAGGER = 2, ADD = 4 };
 
 // `Width` entries of row i of a product, from column `first`, kept in registers meanwhile.
-template <int F, int Width, int N>
-LQFLOW_INLINE void multiply_row(Matrix<N>& c, const Matrix<N>& a, const Matrix<N>& b, int i,
-                                int first) {
+template <int F, int Width, int N, class Left>
+LQFLOW_INLINE void multiply_row(Matrix<N>& c, const Left& a, const Matrix<N>& b, int i, int first) {
   constexpr bool left = (F & LEFT_DAGGER) != 0, right = (F & RIGHT_DAGGER) != 0;
-  const int n = a.size();
+  const int n = b.size();
   std::array<Complex, Width> sums;
   LQFLOW_UNROLL for (int j = 0; j < Width; j++) sums[j] = F & ADD ? c(i, first + j) : Complex{};
   LQFLOW_UNROLL_N for (int k = 0; k < n; k++) {
     const Complex factor = left ? a(k, i) : a(i, k);
     LQFLOW_UNROLL for (int j = 0; j < Width; j++) {
-      add_product<left, right>(sums[j], factor, right ? b(first + j, k) : b(k, first + j));
+      const Complex& other = right ? b(first + j, k) : b(k, first + j);
+      add_product<left, right>(sums[j], factor, {in_register(other.re), in_register(other.im)});
     }
   }
   LQFLOW_UNROLL for (int j = 0; j < Width; j++) c(i, first + j) = sums[j];
 }
 
-// c = a b in the form F. The result must be neither factor.
-template <int F = PLAIN, int N>
-LQFLOW_OUTLINE void multiply(Matrix<N>& c, const Matrix<N>& a, const Matrix<N>& b) {
-  constexpr int width = N ? N : 4;
-  const int n = a.size();
+// c = a b in the form F, where a(i, j) gives the entries of a. The result must be neither factor.
+template <int F, int N, class Left>
+LQFLOW_INLINE void multiply_entries(Matrix<N>& c, const Left& a, const Matrix<N>& b) {
+  constexpr int width = N > 0 ? N : 4;
+  const int n = b.size();
   LQFLOW_UNROLL_N for (int i = 0; i < n; i++) {
     int j = 0;
     for (; j + width <= n; j += width) multiply_row<F, width>(c, a, b, i, j);
     for (; j + 2 <= n; j += 2) multiply_row<F, 2>(c, a, b, i, j);
     if (j < n) multiply_row<F, 1>(c, a, b, i, j);
   }
+}
+
+template <int F = PLAIN, int N>
+LQFLOW_OUTLINE void multiply(Matrix<N>& c, const Matrix<N>& a, const Matrix<N>& b) {
+  multiply_entries<F>(c, a, b);
 }
 
 template <int F = PLAIN, int N>

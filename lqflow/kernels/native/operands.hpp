@@ -27,30 +27,33 @@ struct Block {
   [[nodiscard]] Index link(int lane) const { return first + std::min(lane, lanes - 1); }
 };
 
-// What one thread takes at a time. No result depends on who does, since chunks are always the same.
-struct Chunk {
-  static constexpr Index SIZE = 128;
-  static Index count(Index links) { return (links + SIZE - 1) / SIZE; }
+// The links that one thread takes at a time. No result depends on which thread does.
+constexpr Index CHUNK = 128;
+constexpr Index chunk_count(Index links) { return (links + CHUNK - 1) / CHUNK; }
 
-  Index first, last;
-
-  template <class Work> LQFLOW_INLINE void for_blocks(Work work) const {
-    for (Index k = first; k < last; k += LANES) {
-      work(Block{k, static_cast<int>(std::min<Index>(LANES, last - k))});
-    }
+template <class Work> LQFLOW_INLINE void for_blocks(Index first, Index last, Work work) {
+  for (Index k = first; k < last; k += LANES) {
+    work(Block{k, static_cast<int>(std::min<Index>(LANES, last - k))});
   }
-};
+}
 
+// Calls work(own, block) for all links, on several threads, each with its own result of make().
 // `products` is about the work for one link, in products of 3x3 matrices.
-template <class Work> void for_chunks(const Call& call, Index links, double products, Work work) {
+template <class Make, class Work>
+void for_blocks(const Call& call, Index links, double products, Make make, Work work) {
   call.check_taken();
-  call.share(Chunk::count(links), 20 * products * static_cast<double>(links) / LANES, [&](Index k) {
-    work(Chunk{k * Chunk::SIZE, std::min((k + 1) * Chunk::SIZE, links)});
+  const double nanoseconds = 30 * products * static_cast<double>(links) / LANES;
+  call.share(chunk_count(links), nanoseconds, [&](Index chunk, const Call::Next& next) {
+    auto own = make();
+    do {
+      const Index last = std::min((chunk + 1) * CHUNK, links);
+      for_blocks(chunk * CHUNK, last, [&](Block block) { work(own, block); });
+    } while (next(chunk));
   });
 }
 
 template <class Work> void for_blocks(const Call& call, Index links, double products, Work work) {
-  for_chunks(call, links, products, [&](Chunk chunk) { chunk.for_blocks(work); });
+  for_blocks(call, links, products, [] { return 0; }, [&](int /*own*/, Block block) { work(block); });
 }
 
 // Calls work(size), with a type that holds the matrix size N: n itself if it is tuned, and else 0.
@@ -66,6 +69,13 @@ template <class Work> void with_tuned_size(int n, Work work) {
   n == 2 ? work(std::integral_constant<int, 2>()) : work(std::integral_constant<int, 3>());
 }
 
+// Where a block's links begin, if they lie `stride` apart.
+template <class T> LQFLOW_INLINE Places<T> places(T* start, Index stride, Block block) {
+  Places<T> found;
+  for (int lane = 0; lane < LANES; lane++) found[lane] = start + block.link(lane) * stride;
+  return found;
+}
+
 // Real numbers of shape (rows, links), or (rows, 1) if all links share them.
 class Reals {
  public:
@@ -73,6 +83,8 @@ class Reals {
       : shared_(shareable && buffer.count == rows),
         links_(links),
         data_(checked(buffer, REAL, checked_product({rows, shared_ ? 1 : links}))) {}
+
+  Reals(Real* checked_data, Index links) : shared_(false), links_(links), data_(checked_data) {}
 
   [[nodiscard]] bool shared() const { return shared_; }
   [[nodiscard]] Real* row(Index k) const { return data_ + k * (shared_ ? 1 : links_); }
@@ -108,13 +120,13 @@ class RealsGradient {
   RealsGradient(Buffer buffer, Index rows, Index links)
       : out_(buffer, rows, links, true),
         rows_(rows),
-        sums_(out_.shared() ? rows * Chunk::count(links) : 0) {}
+        sums_(out_.shared() ? rows * chunk_count(links) : 0) {}
 
   // Call this once for each row and block.
   LQFLOW_INLINE void set(Index k, Block block, Vec v) {
     if (!out_.shared()) return out_.set(k, block, v);
     for (int lane = block.lanes; lane < LANES; lane++) v[lane] = 0;
-    sums_[block.first / Chunk::SIZE * rows_ + k] += v;
+    sums_[block.first / CHUNK * rows_ + k] += v;
   }
 
   void finish() const {
@@ -133,10 +145,28 @@ class RealsGradient {
   std::vector<Vec> sums_;
 };
 
+// Real arrays of shape (links, G, G).
+class Operators {
+ public:
+  Operators(Buffer buffer, Index g, Index links)
+      : data_(checked(buffer, REAL, checked_product({links, g, g}))) {}
+
+  template <std::size_t G> LQFLOW_OUTLINE void get(Operator<G>& m, Block block) const {
+    gather(G * G, places<const Real>(data_, G * G, block), [&](int k, Vec v) { m[k / G][k % G] = v; });
+  }
+
+  template <std::size_t G> LQFLOW_OUTLINE void set(const Operator<G>& m, Block block) const {
+    scatter(G * G, places(data_, G * G, block), [&](int k) { return m[k / G][k % G]; });
+  }
+
+ private:
+  Real* data_;
+};
+
 // How an array holds `slots` matrices for each link, as in `layouts.Layout`.
 enum class Layout : std::uint8_t {
   ROWS,         // (links, slots, n, n)
-  PLANAR,       // (n, n, slots, links)
+  STACKED,      // (slots, links, n, n), which is how planar arrays travel between kernels
   COORDINATES,  // (generators, slots, links), of the part in the algebra
   TRACES,       // (slots, links)
 };
@@ -153,35 +183,42 @@ class Matrices {
     const bool real = layout == Layout::COORDINATES;
     const Index each = real ? generator_count(n) : layout == Layout::TRACES ? 1 : n * n;
     data_ = checked(buffer, real ? REAL : COMPLEX, checked_product({each, slots, links}));
+    link_stride_ = 2 * each * (layout == Layout::ROWS ? slots : 1);
+    slot_stride_ = 2 * each * (layout == Layout::ROWS ? 1 : links);
+  }
+
+  // Whether the array holds whole matrices, which then begin `at` these places.
+  [[nodiscard]] bool whole() const { return layout_ == Layout::ROWS || layout_ == Layout::STACKED; }
+  [[nodiscard]] Real* at(Index link, Index slot) const {
+    return data_ + link * link_stride_ + slot * slot_stride_;
   }
 
   template <int N> LQFLOW_OUTLINE void get(Matrix<N>& m, Block block, Index slot = 0) const {
-    if (layout_ == Layout::ROWS) return gather(m, places<const Real>(m.count(), block, slot));
-    if (layout_ == Layout::PLANAR) return m.fill([&](int k) { return entry(k, slot, block); });
     if (layout_ == Layout::COORDINATES) {
-      const Reals x = coordinates(m.size());
+      const Reals x(data_, links_);
       return expand(m, [&](int a) { return Complex{x.get(a * slots_ + slot, block), Vec{}}; });
     }
+    const auto from = places<const Real>(at(0, slot), link_stride_, block);
+    if (whole()) return gather(m, from);
+    Matrix<1> trace;
+    gather(trace, from);
     m.clear();
-    m.add_diagonal(entry(0, slot, block));
+    m.add_diagonal(trace[0]);
   }
 
   template <int N> LQFLOW_OUTLINE void set(const Matrix<N>& m, Block block, Index slot = 0) const {
-    if (layout_ == Layout::ROWS) {
-      scatter(places<Real>(m.count(), block, slot), block.lanes, m);
-    } else if (layout_ == Layout::PLANAR) {
-      const int count = m.count();
-      LQFLOW_UNROLL for (int k = 0; k < count; k++) set_entry(k, slot, block, m[k]);
-    } else if (layout_ == Layout::COORDINATES) {
-      const Reals x = coordinates(m.size());
+    if (layout_ == Layout::COORDINATES) {
+      const Reals x(data_, links_);
       const auto z = overlaps(m);
       const int count = generator_count(m.size());
-      LQFLOW_UNROLL for (int a = 0; a < count; a++) {
-        x.set(a * slots_ + slot, block, z[a].re);
-      }
-    } else {
-      set_entry(0, slot, block, trace(m));
+      LQFLOW_UNROLL for (int a = 0; a < count; a++) x.set(a * slots_ + slot, block, z[a].re);
+      return;
     }
+    const auto to = places(at(0, slot), link_stride_, block);
+    if (whole()) return scatter(to, m);
+    Matrix<1> sum;
+    sum[0] = trace(m);
+    scatter(to, sum);
   }
 
   template <int N> void get_gradient(Matrix<N>& m, Block block, Index slot = 0) const {
@@ -196,49 +233,8 @@ class Matrices {
   }
 
  private:
-  [[nodiscard]] LQFLOW_INLINE Reals coordinates(int n) const {
-    const Index rows = generator_count(n) * slots_;
-    return {{data_, REAL, rows * links_}, rows, links_};
-  }
-
-  template <class T>
-  [[nodiscard]] LQFLOW_INLINE Places<T> places(int count, Block block, Index slot) const {
-    Places<T> found;
-    for (int lane = 0; lane < LANES; lane++) {
-      found[lane] = data_ + (block.link(lane) * slots_ + slot) * 2 * count;
-    }
-    return found;
-  }
-
-  [[nodiscard]] LQFLOW_INLINE Real* start(int k, Index slot, Block block) const {
-    return data_ + 2 * ((k * slots_ + slot) * links_ + block.first);
-  }
-
-  [[nodiscard]] LQFLOW_INLINE Complex entry(int k, Index slot, Block block) const {
-    const Real* from = start(k, slot, block);
-    return block.lanes == LANES ? load_complex(from) : load_last(from, block.lanes);
-  }
-
-  LQFLOW_INLINE void set_entry(int k, Index slot, Block block, Complex z) const {
-    Real* to = start(k, slot, block);
-    block.lanes == LANES ? store_complex(to, z) : store_last(to, block.lanes, z.re, z.im);
-  }
-
-  LQFLOW_OUTLINE static Complex load_last(const Real* from, int lanes) {
-    Complex z{};
-    for (int lane = 0; lane < LANES; lane++) {
-      const int at = 2 * std::min(lane, lanes - 1);
-      z.re[lane] = from[at], z.im[lane] = from[at + 1];
-    }
-    return z;
-  }
-
-  LQFLOW_OUTLINE static void store_last(Real* to, int lanes, Vec re, Vec im) {
-    for (int lane = 0; lane < lanes; lane++, to += 2) to[0] = re[lane], to[1] = im[lane];
-  }
-
   Layout layout_;
-  Index slots_, links_;
+  Index slots_, links_, link_stride_, slot_stride_;
   Real* data_;
 };
 

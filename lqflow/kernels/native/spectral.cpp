@@ -16,8 +16,8 @@ struct Inputs {
   int bins = call.number(1, 1000);
   bool cartesian = call.number(0, n - 2) == 1, inverse = call.flag();
   Index rows = Index{3 * bins + 1} * ((n - 1) * (n - 1) + (cartesian ? 1 : 0));
-  Matrices links{call.input(), Layout::PLANAR, n, 1, count};
-  Matrices rests{call.input(), Layout::PLANAR, n, 1, count};
+  Matrices links{call.input(), Layout::STACKED, n, 1, count};
+  Matrices rests{call.input(), Layout::STACKED, n, 1, count};
   Reals coefficients{call.input(), rows, count, true};
 };
 
@@ -171,13 +171,12 @@ template <int N> class Pullback {
 // links, the rests of their loops, coefficients -> the moved links, log det
 void spectral(Call& call) {
   const Inputs in{call};
-  const Matrices moved(call.output(), Layout::PLANAR, in.n, 1, in.count);
+  const Matrices moved(call.output(), Layout::STACKED, in.n, 1, in.count);
   const Reals log_det(call.output(), 1, in.count);
   with_tuned_size(in.n, [&](auto size) {
     constexpr int n = size;
-    for_chunks(call, in.count, 6 * n * n, [&](Chunk chunk) {
-      Splines<Vec> splines(in.coefficients, in.bins, in.cartesian, in.inverse);
-      chunk.for_blocks([&](Block block) {
+    const auto make = [&] { return Splines<Vec>(in.coefficients, in.bins, in.cartesian, in.inverse); };
+for_blocks(call, in.count, 6 * n * n, make, [&](Splines<Vec>& splines, Block block) {
         const Spectrum<n> spectrum(in, block);
         splines.move_to(block);
         const Motion<Vec, n> motion(spectrum.gaps, splines, in.cartesian);
@@ -185,7 +184,6 @@ void spectral(Call& call) {
         for (int k = 0; k < n; k++) turns[k] = phase_factor(motion.shifts[k]);
         moved.set(product(spectrum.with_eigenvalues(turns), spectrum.link), block);
         log_det.set(0, block, motion.log_det);
-      });
     });
   });
 }
@@ -193,21 +191,19 @@ void spectral(Call& call) {
 // links, rests, coefficients, the cotangents of both outputs -> those of the first three
 void spectral_pullback(Call& call) {
   const Inputs in{call};
-  const Matrices of_moved(call.input(), Layout::PLANAR, in.n, 1, in.count);
+  const Matrices of_moved(call.input(), Layout::STACKED, in.n, 1, in.count);
   const Reals of_log_det(call.input(), 1, in.count);
-  const Matrices by_link(call.output(), Layout::PLANAR, in.n, 1, in.count);
-  const Matrices by_rest(call.output(), Layout::PLANAR, in.n, 1, in.count);
+  const Matrices by_link(call.output(), Layout::STACKED, in.n, 1, in.count);
+  const Matrices by_rest(call.output(), Layout::STACKED, in.n, 1, in.count);
   RealsGradient by_coefficient(call.output(), in.rows, in.count);
   with_tuned_size(in.n, [&](auto size) {
-    for_chunks(call, in.count, 12 * size * size, [&](Chunk chunk) {
-      Pullback<size> pullback(in);
-      Matrix<size> gradient;
-      chunk.for_blocks([&](Block block) {
+    const auto make = [&] { return Pullback<size>(in); };
+for_blocks(call, in.count, 12 * size * size, make, [&](auto& pullback, Block block) {
+Matrix<size> gradient;
         of_moved.get_gradient(gradient, block);
         auto of_rest = pullback.pull(block, gradient, of_log_det.get(0, block), by_coefficient);
         by_link.set_gradient(gradient, block);
         by_rest.set_gradient(of_rest, block);
-      });
     });
   });
   by_coefficient.finish();

@@ -1,64 +1,36 @@
 // Between the matrices of the public layout, which lie one after another, and lanes.
 #pragma once
 
+#include <algorithm>
+
 #include "matrix.hpp"
 
 namespace lqflow {
 
 // Every instruction set loads 16 bytes into a part of a vector, and shuffles within those, quickly.
 constexpr int PIECE = 16 / sizeof(Real);
-using Piece = VectorOf<Real, PIECE>::Type;
 using Square = std::array<Vec, PIECE>;
 
 // Where the matrix of each lane begins.
 template <class T> using Places = std::array<T*, LANES>;
 
-template <class V, int... K>
-LQFLOW_INLINE auto join(V low, V high, std::integer_sequence<int, K...> /*lanes*/) {
-#if defined(__clang__) || __GNUC__ >= 12
-  return __builtin_shufflevector(low, high, K...);
-#else
-  constexpr int half = sizeof...(K) / 2;
-  return typename VectorOf<Real, 2 * half>::Type{(K < half ? low : high)[K % half]...};
-#endif
-}
-
 // The pieces at `offset` in every PIECE-th of `Count` lanes.
 template <int Count> LQFLOW_INLINE auto load_pieces(const Real* const* places, int offset) {
   if constexpr (Count == PIECE) {
-    return load<Piece>(*places + offset);
+    return load<Short<PIECE>>(*places + offset);
   } else {
     return join(load_pieces<Count / 2>(places, offset),
-                load_pieces<Count / 2>(places + Count / 2, offset),
-                std::make_integer_sequence<int, Count>());
+                load_pieces<Count / 2>(places + Count / 2, offset));
   }
 }
 
-template <int First, int... K>
-LQFLOW_INLINE Piece piece_of(Vec v, std::integer_sequence<int, K...> /*lanes*/) {
-#if defined(__clang__) || __GNUC__ >= 12
-  return __builtin_shufflevector(v, v, (First + K)...);
-#else
-  return Piece{v[First + K]...};
-#endif
-}
-
-// Writes or adds the first `Count` reals of each piece of v, to the lanes below `lanes`.
-template <bool Add, int Count, int First = 0>
-LQFLOW_INLINE void store_pieces(Real* const* places, int offset, int lanes, Vec v) {
-  if constexpr (First < LANES) {
-    if (First >= lanes) return;
-    using Part = typename VectorOf<Real, Count>::Type;
-    const Piece piece = piece_of<First>(v, std::make_integer_sequence<int, PIECE>());
-    Real* place = places[First] + offset;
-    if constexpr (Count == PIECE) {
-      store(place, Add ? load<Piece>(place) + piece : piece);
-    } else {
-      const Part part{piece[0], piece[1]};
-      store(place, Add ? load<Part>(place) + part : part);
-    }
-    store_pieces<Add, Count, First + PIECE>(places, offset, lanes, v);
-  }
+// Writes or adds each piece of v to every PIECE-th lane. Fewer than PIECE reals leave out the rest.
+template <bool Add, int Count = PIECE, int First = 0>
+LQFLOW_INLINE void store_pieces(Real* const* places, int offset, Vec v) {
+  Real* place = places[First] + offset;
+  const Short<Count> piece = slice<First, Count>(v);
+  store(place, Add ? load<Short<Count>>(place) + piece : piece);
+  if constexpr (First + PIECE < LANES) store_pieces<Add, Count, First + PIECE>(places, offset, v);
 }
 
 // Interleaves runs of `Run` reals from the lower or the upper halves of the pieces of two vectors.
@@ -71,80 +43,100 @@ template <int Run, bool Upper> constexpr int interleaved(int lane) {
 LQFLOW_INLINE Square transposed(const Square& v) {
   const auto low = [](Vec a, Vec b) { return shuffle<interleaved<1, false>>(a, b); };
   const auto high = [](Vec a, Vec b) { return shuffle<interleaved<1, true>>(a, b); };
-  Square t{low(v[0], v[1]), high(v[0], v[1])};
+  Square t;
+  t[0] = low(v[0], v[1]), t[1] = high(v[0], v[1]);
   if constexpr (PIECE == 4) {
-    const Square first = t, second{low(v[PIECE - 2], v.back()), high(v[PIECE - 2], v.back())};
-    LQFLOW_UNROLL for (int k = 0; k < PIECE; k += 2) {
-      t[k] = shuffle<interleaved<PIECE / 2, false>>(first[k / 2], second[k / 2]);
-      t[k + 1] = shuffle<interleaved<PIECE / 2, true>>(first[k / 2], second[k / 2]);
-    }
+    const Vec a = t[0], b = t[1], c = low(v[PIECE - 2], v.back()), d = high(v[PIECE - 2], v.back());
+    t[0] = shuffle<interleaved<PIECE / 2, false>>(a, c);
+    t[1] = shuffle<interleaved<PIECE / 2, true>>(a, c);
+    t[PIECE - 2] = shuffle<interleaved<PIECE / 2, false>>(b, d);
+    t.back() = shuffle<interleaved<PIECE / 2, true>>(b, d);
   }
   return t;
 }
 
-// Reads the matrices at `places`, or their adjoints.
-template <bool Dagger = false, int N>
-LQFLOW_INLINE void gather(Matrix<N>& m, const Places<const Real>& places) {
-  constexpr int step = PIECE / 2;
-  const int n = m.size(), count = m.count();
-  const auto put = [&](int k, Vec re, Vec im) {
-    m[Dagger ? k % n * n + k / n : k] = {re, Dagger ? -im : im};
-  };
-  if constexpr (N == 1 && step > 1) {
-    Vec re{}, im{};
-    for (int lane = 0; lane < LANES; lane++) re[lane] = places[lane][0], im[lane] = places[lane][1];
-    put(0, re, im);
-  } else {
-    LQFLOW_UNROLL for (int k = 0; k < count; k += step) {
-      const int first = k + step > count ? count - step : k;  // so as not to read past the end
-      Square v;
-      LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) {
-        v[r] = load_pieces<LANES>(places.data() + r, 2 * first);
-      }
-      v = transposed(v);
-      if (first == k) put(k, v[0], v[1]);
-      if (step > 1) put(first + 1, v[PIECE - 2], v.back());
+// Calls put(k, v) with the k-th real of each lane. The last piece overlaps the one before it, so as
+// not to reach past the end.
+template <class Put> LQFLOW_INLINE void gather(int count, const Places<const Real>& from, Put put) {
+  for (int k = 0; k < count && count < PIECE; k++) {
+    Vec v{};
+    for (int lane = 0; lane < LANES; lane++) v[lane] = from[lane][k];
+    put(k, v);
+  }
+  if (count < PIECE) return;
+  LQFLOW_UNROLL for (int k = 0; k < count; k += PIECE) {
+    const int first = std::min(k, count - PIECE);
+    Square v;
+    LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) v[r] = load_pieces<LANES>(&from[r], first);
+    const Square t = transposed(v);
+    LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) {
+      if (first + r >= k) put(first + r, t[r]);
     }
   }
 }
 
-// Writes or adds the first `lanes` matrices to `places`. Sums may share a place.
-template <bool Add = false, int N>
-LQFLOW_INLINE void scatter(const Places<Real>& places, int lanes, const Matrix<N>& m) {
+// Writes get(k) as the k-th real of each lane. Of lanes that share a place, any one counts.
+template <class Get> LQFLOW_INLINE void scatter(int count, const Places<Real>& to, Get get) {
+  for (int k = 0; k < count && count < PIECE; k++) {
+    for (int lane = 0; lane < LANES; lane++) to[lane][k] = get(k)[lane];
+  }
+  if (count < PIECE) return;
+  LQFLOW_UNROLL for (int k = 0; k < count; k += PIECE) {
+    const int first = std::min(k, count - PIECE);
+    Square v;
+    LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) v[r] = get(first + r);
+    const Square t = transposed(v);
+    LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) store_pieces<false>(&to[r], first, t[r]);
+  }
+}
+
+// One complex number from each of `Count` lanes, which go by in pairs in single precision.
+template <int Count> LQFLOW_INLINE auto load_numbers(const Real* const* places, int offset) {
+  if constexpr (DOUBLE) {
+    return load_pieces<Count>(places, offset);
+  } else if constexpr (Count == PIECE) {
+    using Pair = VectorOf<double, 2>::Type;
+    return bit_cast<Short<PIECE>>(Pair{load<double>(places[0] + offset), load<double>(places[1] + offset)});
+  } else {
+    return join(load_numbers<Count / 2>(places, offset), load_numbers<Count / 2>(places + Count / 2, offset));
+  }
+}
+
+template <int Part> constexpr int every_second(int lane) {
+  const int within = lane % PIECE;
+  return lane - within + (2 * within + Part) % PIECE + 2 * within / PIECE * LANES;
+}
+
+// Entry k of the matrix of each lane.
+LQFLOW_INLINE Complex gather_entry(const Places<const Real>& from, int k) {
+  const Vec a = load_numbers<LANES>(from.data(), 2 * k);
+  const Vec b = load_numbers<LANES>(&from[PIECE / 2], 2 * k);
+  return {shuffle<every_second<0>>(a, b), shuffle<every_second<1>>(a, b)};
+}
+
+// Adds entry(k) to entry k of the matrix of each lane. Lanes may share a place.
+template <class Entry> LQFLOW_INLINE void scatter_add(int count, const Places<Real>& to, Entry entry) {
   constexpr int step = PIECE / 2;
-  const int count = m.count();
   LQFLOW_UNROLL for (int k = 0; k < count; k += step) {
     const bool whole = k + step <= count;
     Square v;
     LQFLOW_UNROLL for (int r = 0; r < PIECE; r += 2) {
-      const Complex z = m[whole ? k + r / 2 : k];
+      const Complex z = entry(whole ? k + r / 2 : k);
       v[r] = z.re, v[r + 1] = z.im;
     }
-    v = transposed(v);
+    const Square t = transposed(v);
     LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) {
-      if (whole) {
-        store_pieces<Add, PIECE>(places.data() + r, 2 * k, lanes - r, v[r]);
-      } else {
-        store_pieces<Add, 2>(places.data() + r, 2 * k, lanes - r, v[r]);
-      }
+      whole ? store_pieces<true>(&to[r], 2 * k, t[r]) : store_pieces<true, 2>(&to[r], 2 * k, t[r]);
     }
   }
 }
 
-template <int Part> constexpr int every_second(int lane) { return 2 * lane + Part; }
-template <int Half> constexpr int zipped(int lane) {
-  return Half * LANES / 2 + lane / 2 + lane % 2 * LANES;
+template <int N> LQFLOW_INLINE void gather(Matrix<N>& m, const Places<const Real>& from) {
+  gather(2 * m.count(), from, [&](int k, Vec v) { (k % 2 == 0 ? m[k / 2].re : m[k / 2].im) = v; });
 }
 
-// Consecutive complex numbers, one for each lane.
-LQFLOW_INLINE Complex load_complex(const Real* from) {
-  const Vec a = load(from), b = load(from + LANES);
-  return {shuffle<every_second<0>>(a, b), shuffle<every_second<1>>(a, b)};
-}
-
-LQFLOW_INLINE void store_complex(Real* to, Complex z) {
-  store(to, shuffle<zipped<0>>(z.re, z.im));
-  store(to + LANES, shuffle<zipped<1>>(z.re, z.im));
+template <int N> LQFLOW_INLINE void scatter(const Places<Real>& to, const Matrix<N>& m) {
+  scatter(2 * m.count(), to, [&](int k) { return k % 2 == 0 ? m[k / 2].re : m[k / 2].im; });
 }
 
 }  // namespace lqflow

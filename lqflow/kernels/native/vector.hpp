@@ -53,6 +53,14 @@ template <class V, class T> LQFLOW_INLINE void store(T* to, V v) {
   std::memcpy(to, &v, sizeof(V));
 }
 
+// Keeps GCC from loading a vector again for each use: two loads take as long as two products.
+LQFLOW_INLINE Vec in_register(Vec v) {
+#ifdef __x86_64__
+  if constexpr (sizeof(Vec) <= __BIGGEST_ALIGNMENT__) asm volatile("" : "+v"(v));
+#endif
+  return v;
+}
+
 LQFLOW_INLINE Vec splat(Real x) { return x - Vec{}; }
 
 LQFLOW_INLINE Vec select(Mask mask, Vec yes, Vec no) { return mask ? yes : no; }
@@ -65,18 +73,36 @@ LQFLOW_INLINE bool any(Mask mask) {
   return found != 0;
 }
 
+template <class V> constexpr int WIDTH_OF = sizeof(V) / sizeof(Real);
+template <int Count> using Short = typename VectorOf<Real, Count>::Type;
+template <int Count> using Indices = std::make_integer_sequence<int, Count>;
+
 // Lane k of the result is lane Pick(k) of a followed by b.
-template <int (*Pick)(int), int... K>
-LQFLOW_INLINE Vec shuffle(Vec a, Vec b, std::integer_sequence<int, K...> /*lanes*/) {
-#ifdef __clang__
+template <int (*Pick)(int), class V, int... K>
+LQFLOW_INLINE auto shuffle(V a, V b, std::integer_sequence<int, K...> /*lanes*/) {
+#if defined(__clang__) || __GNUC__ >= 12
   return __builtin_shufflevector(a, b, Pick(K)...);
 #else
-  return __builtin_shuffle(a, b, Mask{Pick(K)...});
+  if constexpr (sizeof...(K) == WIDTH_OF<V>) {
+    return __builtin_shuffle(a, b, decltype(a < b){Pick(K)...});
+  } else {
+    return Short<sizeof...(K)>{(Pick(K) < WIDTH_OF<V> ? a : b)[Pick(K) % WIDTH_OF<V>]...};
+  }
 #endif
 }
 
-template <int (*Pick)(int)> LQFLOW_INLINE Vec shuffle(Vec a, Vec b) {
-  return shuffle<Pick>(a, b, std::make_integer_sequence<int, LANES>());
+template <int (*Pick)(int), class V> LQFLOW_INLINE V shuffle(V a, V b) {
+  return shuffle<Pick>(a, b, Indices<WIDTH_OF<V>>());
+}
+
+template <int First> constexpr int counted_from(int lane) { return First + lane; }
+
+template <class V> LQFLOW_INLINE auto join(V low, V high) {
+  return shuffle<counted_from<0>>(low, high, Indices<2 * WIDTH_OF<V>>());
+}
+
+template <int First, int Count, class V> LQFLOW_INLINE Short<Count> slice(V v) {
+  return shuffle<counted_from<First>>(v, v, Indices<Count>());
 }
 
 // Count items on the stack, or for Count = 0 any number on the heap.

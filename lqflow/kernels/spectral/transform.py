@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from lqflow.devices import stored
 from lqflow.kernels import dispatch
+from lqflow.kernels.layouts import call_planar
 from lqflow.kernels.planar import Links, PerLink, dagger, identity_like, mul, phase_factor
 from lqflow.kernels.spectral.cell import Coefficients, Coordinates, Gaps, fraction, map_cell, sinc
 from lqflow.kernels.spectral.eigen import eigenvectors
@@ -41,11 +42,11 @@ def spectral_move(
         return mul(turn, links), log_det
 
     def native(*inputs: Array) -> Sequence[Array]:
-        return dispatch.call("spectral", plan, inputs, [inputs[0], per_link])
+        return call_planar("spectral", plan, inputs, [inputs[0], per_link])
 
     def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], _: Any) -> Sequence[Array]:
         given = map(dispatch.filled, cotangents, (inputs[0], per_link))
-        return dispatch.call("spectral_pullback", plan, [*inputs, *given], inputs)
+        return call_planar("spectral_pullback", plan, [*inputs, *given], inputs)
 
     inputs = links, rests, coefficients
     moved, log_det = dispatch.run(inputs, twin, native, pullback, fits=n in dispatch.TUNED)
