@@ -33,7 +33,9 @@ TWINS = {"LQFLOW_KERNELS": "jax"}
 
 def install(commit: str, folder: Path) -> dict[str, str]:
     """Build a commit into `folder`. Returns the environment in which Python imports it."""
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+    archive = subprocess.run(
+        ["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True
+    )
     (source := folder / "source").mkdir()
     subprocess.run(["tar", "-x"], cwd=source, input=archive.stdout, check=True)
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps"]

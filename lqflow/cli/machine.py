@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-_CACHE_BYTES = 1 << 31
+from lqflow.cli.cache import use_cache
 
 
 def start_jax(
@@ -43,9 +43,7 @@ def start_jax(
         # Called from a program in which JAX already runs, the command keeps its devices.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", devices or cores or 1)
-    settings = jax.config.values
-    if settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"] is None:
-        _use_cache()
+    use_cache()
     if detect_cluster or (coordinator, processes, process_index) != (None, None, None):
         from lqflow.hosts import connect_hosts
 
@@ -53,17 +51,6 @@ def start_jax(
         connect_hosts(
             coordinator, processes, process_index, detect=detect_cluster, timeout=host_timeout
         )
-
-
-def _use_cache() -> None:
-    import jax
-
-    with contextlib.suppress(OSError, RuntimeError):  # without a home, compile each time
-        folder = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "lqflow")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
 
 
 def _keep_stdout_for_results() -> None:

@@ -13,6 +13,7 @@ from lqflow.cli import machine
 from lqflow.cli.apply import apply
 from lqflow.cli.chains import heatbath, hmc
 from lqflow.cli.convert import convert
+from lqflow.cli.info import info
 from lqflow.cli.measure import measure
 from lqflow.cli.presets import presets
 from lqflow.cli.report import report
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in train, sample, presets, heatbath, hmc, measure, convert, apply, report:
+for command in train, sample, presets, heatbath, hmc, measure, convert, apply, report, info:
     app.command()(command)
 
 

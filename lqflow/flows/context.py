@@ -53,7 +53,7 @@ def frozen_traces(u: Field, mask: LinkMask, loops: Sequence[Shape]) -> Float[Arr
     channels, sites = _frozen_lines(mask, loops), active_sites(u, mask)
     entries = [(k, *item) for k, channel in enumerate(channels) for item in channel.items()]
     numbers, offsets, lines = zip(*entries, strict=True)
-    traces = line_sums([u], sites, [[line] for line in lines], layout=Layout.TRACES)
+    traces = line_sums(u, sites, [[line] for line in lines], layout=Layout.TRACES)
     places = site_numbers(u, sites, offsets), np.array(numbers, np.int32)[:, None]
     table = jnp.zeros((math.prod(u.shape[:-3]), len(channels)), u.dtype)
     table = table.at[places].set(traces, mode="promise_in_bounds", unique_indices=True)

@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -11,7 +10,7 @@ from jaxtyping import Complex, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.kernels import algebra, matrices
-from lqflow.kernels.layouts import Layout
+from lqflow.kernels.haar import haar
 from lqflow.kernels.planar import Matrices, from_planar, to_planar
 
 
@@ -49,8 +48,7 @@ class Group:
         self, key: PRNGKeyArray, shape: tuple[int, ...] = (), dtype: DTypeLike = complex
     ) -> Matrices:
         """Independent Haar-distributed elements, of shape `(*shape, N, N)`."""
-        normal = jax.random.normal(key, (self.n, self.n, *shape), dtype)
-        return matrices.unitarise(normal, Layout.PLANAR)
+        return haar(key, self.n, tuple(shape), dtype)
 
 
 def project_to_algebra(m: Matrices) -> Matrices:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from lqflow import devices
@@ -36,7 +37,7 @@ def is_native(*arrays: Any) -> bool:
     floats = {jnp.finfo(a.dtype).bits for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)}
     # Symbolic sizes are left to the twins, and so are arrays that hold no links.
     plain = all(isinstance(a.size, int) and (a.size or not jnp.iscomplexobj(a)) for a in arrays)
-    return plain and floats in ({32}, {64}) and library.path() != library.TWINS
+    return plain and floats in ({32}, {64}, set()) and library.path() != library.TWINS
 
 
 def run(
@@ -56,23 +57,22 @@ def run(
 
 def call(
     name: str,
-    plan: Sequence[int],
+    plan: Sequence[int] | np.ndarray,
     inputs: Sequence[Array],
     outputs: Sequence[Any],
-    in_place: int | None = None,
+    in_place: dict[int, int] | None = None,
 ) -> Sequence[Array]:
     """Call the C++ function `name`. `outputs` have the shapes and types of its results.
 
-    XLA may give the first result the buffer of the input number `in_place`.
+    `in_place` maps the numbers of inputs to those of the results that may take their buffers.
     """
     inputs = _varying_alike(inputs)
-    axes = jax.typeof(inputs[0]).manual_axis_type
-    results = [jax.ShapeDtypeStruct(a.shape, a.dtype, manual_axis_type=axes) for a in outputs]
+    results = [_varying_like(inputs[0], a) for a in outputs]
     function = jax.ffi.ffi_call(
         library.target(library.choice().path, jnp.finfo(results[0].dtype).bits // 8),
         results,
         vmap_method="sequential",
-        input_output_aliases=None if in_place is None else {in_place: 0},
+        input_output_aliases=in_place,
     )
     threads = np.int32(devices.cores_per_device())
     return function(*inputs, kernel=name, plan=np.array(plan, np.int32), threads=threads)
@@ -100,6 +100,12 @@ def _varying_alike(arrays: Sequence[Array]) -> list[Array]:
     missing = [tuple(frozenset().union(*each) - own) for own in each]
     pairs = zip(arrays, missing, strict=True)
     return [jax.lax.pcast(a, axes, to="varying") if axes else a for a, axes in pairs]
+
+
+def _varying_like(array: Array, result: Any) -> Any:
+    kind = jax.typeof(array)
+    everywhere = kind.sharding.update(spec=PartitionSpec())
+    return kind.update(shape=result.shape, dtype=result.dtype, sharding=everywhere, weak_type=False)
 
 
 def _pick(chosen: Sequence[bool], items: Sequence[Any]) -> list[Any]:

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from lqflow.kernels import dispatch
-from lqflow.kernels.lines import Line, Weights, line_sums, lines_plan, put_links, take_links
+from lqflow.kernels.haar import is_default
+from lqflow.kernels.lines import Line, Weights, flat, line_sums, lines_plan, put_links, take_links
 from lqflow.kernels.matrices import orthonormalise
 from lqflow.kernels.planar import Field, Links, dagger, mul
 from lqflow.kernels.stencil import Link, Sites
@@ -66,28 +67,26 @@ def sweep(
     def native(words: Array, u: Field, factor: Array, *arrays: Array) -> tuple[Field]:
         words = jax.lax.bitcast_convert_type(words, jnp.int32)
 
-        def one_sweep(number: Array, u: Field) -> Field:
+        def one_sweep(number: Array, links: Array) -> Array:
             for c, (link, staples) in enumerate(shapes):
                 sites, weights = arrays[c], arrays[count + c]
                 plan = lines_plan(u.shape, sites.shape[1], (staples,), len(weights), also=link)
                 control = jnp.array([*words, number * count + c, number % period == 0], np.int32)
-                inputs = [sites, u, weights, factor, control]
-                (u,) = dispatch.call("heatbath", plan, inputs, [u], in_place=1)
-            return u
+                inputs = [sites, links, weights, factor, control]
+                (links,) = dispatch.call("heatbath", plan, inputs, [links], in_place={1: 0})
+            return links
 
-        return (jax.lax.fori_loop(0, sweeps, one_sweep, u),)
+        return (jax.lax.fori_loop(0, sweeps, one_sweep, flat(u)).reshape(u.shape),)
 
-    # The native kernel repeats JAX's default generator, and no other.
-    default = impl == "threefry2x32" and jax.config.jax_threefry_partitionable
     arrays = [colour.sites for colour in colours] + [colour.weights for colour in colours]
     inputs = [jax.random.key_data(key), u, factor, *arrays]
-    return dispatch.run(inputs, twin, native, fits=default)[0]
+    return dispatch.run(inputs, twin, native, fits=is_default(key))[0]
 
 
 def _read(
     link: Link, staples: tuple[Line, ...], u: Field, sites: Sites, weights: Weights
 ) -> tuple[Links, Links]:
-    return take_links(u, sites, [link])[:, :, 0], line_sums([u], sites, [staples], weights)[:, :, 0]
+    return take_links(u, sites, [link])[:, :, 0], line_sums(u, sites, [staples], weights)[:, :, 0]
 
 
 def _write(link: Link, u: Field, sites: Sites, links: Links) -> Field:

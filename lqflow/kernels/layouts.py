@@ -64,4 +64,6 @@ def call_planar(
         jax.ShapeDtypeStruct((*a.shape[2:], *a.shape[:2]), a.dtype) if a.dtype.kind == "c" else a
         for a in outputs
     ]
-    return [to_planar(a) if jnp.iscomplexobj(a) else a for a in dispatch.call(name, plan, sent, results)]
+    return [
+        to_planar(a) if jnp.iscomplexobj(a) else a for a in dispatch.call(name, plan, sent, results)
+    ]

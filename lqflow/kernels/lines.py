@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from lqflow.devices import stored
 from lqflow.kernels import dispatch
@@ -19,7 +19,7 @@ from lqflow.kernels.blocks import map_blocks
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.planar import Field, dagger, from_planar, mul, pick, to_planar
 from lqflow.kernels.program import Factor, Term, pullback_program, sums_program
-from lqflow.kernels.stencil import Link, Offset, Sites, Stencil, link_numbers
+from lqflow.kernels.stencil import Link, Offset, Sites, Stencil, Sublattices, link_numbers
 
 Path = tuple[int, ...]
 Gathered = Complex[Array, "n n links sites"]
@@ -27,11 +27,11 @@ Weights = Float[Array, "terms #sites"]
 
 
 class Line(NamedTuple):
-    """A path that starts at `start` from a site, in the field with the number `field`."""
+    """A path that starts at `start` from a site, and whether it sees the links of a `Patch`."""
 
     start: Offset
     path: Path
-    field: int = 0
+    patched: bool = False
 
     @property
     def links(self) -> list[Link]:
@@ -48,71 +48,83 @@ class Line(NamedTuple):
 Sums = tuple[tuple[Line, ...], ...]
 
 
+class Patch(NamedTuple):
+    """New values for some sublattices of a field, which saves a changed copy of the whole."""
+
+    where: Sublattices
+    values: Gathered
+
+
 def reverse(path: Path) -> Path:
     return tuple(-step for step in reversed(path))
 
 
+def link_line(link: Link, patched: bool = False) -> Line:
+    return Line(link.offset, (link.direction + 1,), patched)
+
+
 def line_sums(
-    fields: Sequence[Field],
+    u: Field,
     sites: Sites,
     sums: Sequence[Sequence[Line]],
     weights: Weights | None = None,
     layout: Layout = Layout.PLANAR,
+    patch: Patch | None = None,
 ) -> Array:
     """Σ weight · line for each of `sums` at each site. A line in several sums is formed once.
 
     `weights` go with the terms in order, and terms beyond them count once. The result's axes are
     (sums, sites) in the given layout, or for `ROWS` (sites, sums). `TRACES` needs closed lines.
     """
-    all_sums = tuple(map(tuple, sums))
+    all_sums, where = tuple(map(tuple, sums)), patch and patch.where
 
-    def twin(sites: Sites, weights: Weights, *fields: Field) -> tuple[Array]:
-        at_sites = functools.partial(_sums, all_sums, layout)
-        found = map_blocks(at_sites, fields, (sites, weights))
+    def twin(sites: Sites, weights: Weights, u: Field, *values: Gathered) -> tuple[Array]:
+        fields = u, _put(u, sites, where.links, *values) if where else u
+        found = map_blocks(functools.partial(_sums, all_sums, layout), fields, (sites, weights))
         return (from_planar(found.swapaxes(2, 3)) if layout == Layout.ROWS else found,)
 
-    return _run(twin, fields, sites, all_sums, weights, layout)
+    return _run(twin, u, sites, all_sums, weights, layout, patch)
 
 
-def line_products(u: Field, sites: Sites, lines: Sequence[Line]) -> Gathered:
+def line_products(
+    u: Field, sites: Sites, lines: Sequence[Line], patch: Patch | None = None
+) -> Gathered:
     """The product of links along each line at each site."""
-    return line_sums([u], sites, [[line] for line in lines])
+    return line_sums(u, sites, [[line] for line in lines], patch=patch)
 
 
 def take_links(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:
-    sums = tuple((Line(offset, (direction + 1,)),) for offset, direction in links)
-    return _run(
-        lambda sites, _, u: (_take(u, sites, links),), [u], sites, sums, None, Layout.PLANAR
-    )
+    sums = tuple((link_line(link),) for link in links)
+    return _run(lambda sites, _, u: (_take(u, sites, links),), u, sites, sums)
 
 
-def put_links(
-    u: Field, sites: Sites, links: Sequence[Link], values: Gathered, *, add: bool = False
-) -> Field:
-    """`u` with distinct links replaced by `values`, or with `values` added to them."""
+def put_links(u: Field, sites: Sites, links: Sequence[Link], values: Gathered) -> Field:
+    """`u` with distinct links replaced by `values`."""
 
-    def twin(sites: Sites, u: Field, values: Gathered) -> tuple[Field]:
-        rows = u.reshape(-1, *u.shape[-2:]).at[link_numbers(u, sites, links)]
-        options = {"unique_indices": True, "wrap_negative_indices": False}
-        changed = (rows.add if add else rows.set)(
-            from_planar(values), mode="promise_in_bounds", **options
-        )
-        return (changed.reshape(u.shape),)
-
-    def native(sites: Sites, u: Field, values: Gathered) -> Sequence[Field]:
+    def native(sites: Sites, u: Field, values: Gathered) -> tuple[Field]:
         stencil = Stencil(u.shape, sites.shape[1])
         for link in links:
-            stencil.number(link)
-        inputs = [sites, u, from_planar(values)]
-        return dispatch.call("put_links", stencil.plan([add]), inputs, [u], in_place=1)
+            stencil.find(link)
+        inputs = [sites, flat(u), from_planar(values)]
+        (changed,) = dispatch.call(
+            "put_links", stencil.plan([]), inputs, [flat(u)], in_place={1: 0}
+        )
+        return (changed.reshape(u.shape),)
 
     def pullback(inputs: Sequence[Array], cotangents: Sequence[Field], _: Any) -> list[Any]:
         sites, (cotangent,) = inputs[0], cotangents
         taken = take_links(cotangent, sites, links)
-        rest = cotangent if add else put_links(cotangent, sites, links, jnp.zeros_like(taken))
-        return [None, rest, taken]
+        return [None, put_links(cotangent, sites, links, jnp.zeros_like(taken)), taken]
+
+    def twin(sites: Sites, u: Field, values: Gathered) -> tuple[Field]:
+        return (_put(u, sites, links, values),)
 
     return dispatch.run([sites, u, values], twin, native, pullback)[0]
+
+
+def flat(u: Field) -> Complex[Array, "links n n"]:
+    """Fields go to kernels in one shape. XLA copies what is reshaped on its way to be changed."""
+    return u.reshape(-1, *u.shape[-2:])
 
 
 @functools.lru_cache(1024)
@@ -121,70 +133,82 @@ def lines_plan(
     sites: int,
     sums: Sums,
     weights: int,
-    fields: int = 1,
+    patch: Sublattices | None = None,
     also: Link | None = None,
     wanted: tuple[bool, ...] | None = None,
-) -> tuple[int, ...]:
+) -> Int[np.ndarray, " plan"]:
     """A stencil and the program for the sums, and then the number of one more link, if given.
 
-    If the fields and then the weights are `wanted` or not, it is the program for the pullback.
+    If the field, any patch and the weights are `wanted` or not, it is the program for the pullback.
     """
-    stencil, terms = Stencil(shape, sites), list[Term]()
+    stencil, terms = Stencil(shape, sites, patch), list[Term]()
     for number, line in ((number, line) for number, each in enumerate(sums) for line in each):
         steps = zip(line.links, line.path, strict=True)
-        word = tuple(Factor(line.field, stencil.number(link), step < 0) for link, step in steps)
+        word = tuple(Factor(*stencil.find(link, line.patched), step < 0) for link, step in steps)
         terms.append(Term(word, number, len(terms) if len(terms) < weights else -1))
     if wanted is None:
         program = sums_program(terms, len(sums))
     else:
-        program = pullback_program(terms, itertools.compress(range(fields), wanted), wanted[-1])
-    last = [stencil.number(also)] if also else []
-    return stencil.plan([fields, len(sums), weights, *program, *last])
+        program = pullback_program(terms, np.flatnonzero(wanted[:-1]), wanted[-1])
+    return stencil.plan([len(sums), weights, *program, *(stencil.find(also)[1:] if also else ())])
 
 
 def _run(
     twin: dispatch.Function,
-    fields: Sequence[Field],
+    u: Field,
     sites: Sites,
     sums: Sums,
-    weights: Weights | None,
-    layout: Layout,
+    weights: Weights | None = None,
+    layout: Layout = Layout.PLANAR,
+    patch: Patch | None = None,
 ) -> Array:
-    fields = [jnp.asarray(u) for u in fields]
+    u, count = jnp.asarray(u), sites.shape[1]
     if weights is None:
-        weights = jnp.zeros((0, 1), jnp.finfo(fields[0].dtype).dtype)
-    shape, count = fields[0].shape, sites.shape[1]
-    plan = functools.partial(lines_plan, shape, count, sums, len(weights), len(fields))
+        weights = jnp.zeros((0, 1), jnp.finfo(u.dtype).dtype)
+    plan = functools.partial(lines_plan, u.shape, count, sums, len(weights), patch and patch.where)
     axes = (count, len(sums)) if layout == Layout.ROWS else (len(sums), count)
-    result = layout.sent_array(shape[-1], axes, fields[0])
+    result = layout.sent_array(u.shape[-1], axes, u)
 
-    def native(sites: Sites, weights: Weights, *fields: Field) -> Sequence[Array]:
-        (sums,) = dispatch.call("line_sums", [*plan(), layout], [sites, *fields, weights], [result])
-        return [layout.received(sums)]
+    def sent(sites: Sites, weights: Weights, u: Field, *values: Gathered) -> list[Array]:
+        return [sites, flat(u), *map(from_planar, values), weights]
+
+    def native(*inputs: Array) -> Sequence[Array]:
+        (found,) = dispatch.call("line_sums", np.append(plan(), layout), sent(*inputs), [result])
+        return [layout.received(found)]
 
     def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], wanted: Any) -> list[Any]:
-        order = [*range(2, len(inputs)), 1]
-        flags = tuple(wanted[k] for k in order)
-        chosen = [k for k in order if wanted[k]]
-        found = dispatch.call(
-            "line_sums_pullback",
-            [*plan(wanted=flags), layout, *flags],
-            [inputs[0], *(inputs[k] for k in order), layout.sent(cotangents[0])],
-            [inputs[k] for k in chosen],
-        )
-        return [found[chosen.index(k)] if wanted[k] else None for k in range(len(inputs))]
+        flags, arrays = (*wanted[2:], wanted[1]), sent(*inputs)
+        whole = np.append(plan(wanted=flags), [layout, *flags])
+        outputs = list(itertools.compress(arrays[1:], flags))
+        arrays.append(layout.sent(cotangents[0]))
+        found = iter(dispatch.call("line_sums_pullback", whole, arrays, outputs))
+        by_field = next(found).reshape(inputs[2].shape) if wanted[2] else None
+        by_patch = [to_planar(next(found)) if each else None for each in wanted[3:]]
+        return [None, next(found, None), by_field, *by_patch]
 
-    return dispatch.run([sites, weights, *fields], twin, native, pullback, fits=count > 0)[0]
+    inputs = [sites, weights, u, *(patch[1:] if patch else ())]
+    return dispatch.run(inputs, twin, native, pullback, fits=count > 0 and any(sums))[0]
+
+
+def _put(u: Field, sites: Sites, links: Sequence[Link], values: Gathered) -> Field:
+    rows = flat(u).at[link_numbers(u, sites, links)]
+    changed = rows.set(
+        from_planar(values),
+        mode="promise_in_bounds",
+        unique_indices=True,
+        wrap_negative_indices=False,
+    )
+    return changed.reshape(u.shape)
 
 
 def _take(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:
-    rows = u.reshape(-1, *u.shape[-2:]).at[link_numbers(u, sites, links)]
+    rows = flat(u).at[link_numbers(u, sites, links)]
     return to_planar(rows.get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
 def _products(fields: Sequence[Field], sites: Sites, lines: Sequence[Line]) -> Gathered:
     """Neighbouring lines of one length in one field go together."""
-    groups = itertools.groupby(lines, lambda line: (line.field, len(line.path)))
+    groups = itertools.groupby(lines, lambda line: (line.patched, len(line.path)))
     found = [_equal_products(fields[key[0]], sites, list(group)) for key, group in groups]
     return jnp.concatenate(found, 2)
 
@@ -212,7 +236,8 @@ def _sums(
     sums: Sums, layout: Layout, fields: Sequence[Field], per_site: tuple[Sites, Weights]
 ) -> Array:
     sites, weights = per_site
-    lines = list(dict.fromkeys(line for each in sums for line in each))
+    distinct = dict.fromkeys(line for each in sums for line in each)
+    lines = sorted(distinct, key=lambda line: (line.patched, len(line.path)))
     values = (_traces if layout == Layout.TRACES else _products)(fields, sites, lines)
     starts = itertools.accumulate(map(len, sums), initial=0)
     parts = []

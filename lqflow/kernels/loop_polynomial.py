@@ -53,7 +53,9 @@ class LoopPolynomial(NamedTuple):
         terms = [(kind, *pair) for kind, pairs in kinds for pair in pairs]
         plan = [n, count, loops, len(terms), *(k for term in terms for k in term), derivative]
         x = Layout.COORDINATES.array(n, (count,), links)
-        outputs = [x] + [jax.ShapeDtypeStruct((count, x.shape[0], x.shape[0]), x.dtype)] * derivative
+        outputs = [x] + [
+            jax.ShapeDtypeStruct((count, x.shape[0], x.shape[0]), x.dtype)
+        ] * derivative
 
         def twin(links: Links, paths: Paths, weights: Weights) -> list[Array]:
             return self._twin(mul(paths, dagger(links)[:, :, None]), weights, derivative)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from lqflow.devices import stored
 from lqflow.kernels import algebra, dispatch
@@ -121,18 +121,35 @@ def _exp(x: Planar) -> Planar:
     return jnp.where(squarings <= _MOST_SQUARINGS, result, jnp.nan)
 
 
-def unitarise(m: Array, layout: Layout) -> Matrices:
-    """`orthonormalise`, from any layout to the public one."""
-    plan = _plan(layout, m)
+def drift(
+    x: Matrices, staples: Matrices, u: Matrices, factors: Float[Array, " 2"]
+) -> tuple[Matrices, Matrices]:
+    """X' = a X + b Z, with Z the part of C U† in the algebra, and exp(X') U: a stage of a flow."""
+    plan = _plan(Layout.ROWS, x, staples, u)
 
-    def twin(m: Array) -> tuple[Array]:
-        return (from_planar(orthonormalise(layout.planar(m))),)
+    def twin(x: Matrices, staples: Matrices, u: Matrices, factors: Array) -> tuple[Array, Array]:
+        x = factors[0] * x + factors[1] * product(staples, u, Layout.ROWS, "dagger", projected=True)
+        return x, move_links(x, u)
 
-    def native(m: Array) -> Sequence[Array]:
-        result = Layout.ROWS.array(*layout.sizes(m), m)
-        return dispatch.call("unitarise", [*(plan or ()), Layout.ROWS], [layout.sent(m)], [result])
+    def native(*inputs: Array) -> Sequence[Array]:
+        whole = [*(plan or ()), Layout.ROWS, Layout.ROWS]
+        return dispatch.call("drift", whole, inputs, inputs[:2], in_place={0: 0, 2: 1})
 
-    return dispatch.run([m], twin, native, fits=plan is not None and jnp.iscomplexobj(m))[0]
+    x, u = dispatch.run([x, staples, u, factors], twin, native, fits=plan is not None)
+    return x, u
+
+
+def unitarise(m: Matrices) -> Matrices:
+    """`orthonormalise`, in the public layout."""
+    plan = _plan(Layout.ROWS, m)
+
+    def twin(m: Matrices) -> tuple[Matrices]:
+        return (from_planar(orthonormalise(to_planar(m))),)
+
+    def native(m: Matrices) -> Sequence[Matrices]:
+        return dispatch.call("unitarise", [*(plan or ()), Layout.ROWS], [m], [m])
+
+    return dispatch.run([m], twin, native, fits=plan is not None)[0]
 
 
 def orthonormalise(m: Planar) -> Planar:

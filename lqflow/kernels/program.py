@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 
 class Factor(NamedTuple):
-    """A link of a field, by its number in the stencil."""
+    """A link, by its array and its number in the stencil."""
 
-    field: int
+    array: int
     link: int
     backward: bool
 
@@ -57,7 +57,7 @@ _NONE = _Value(-1)
 
 
 def _adjoint(word: Word) -> Word:
-    return tuple(Factor(field, link, not backward) for field, link, backward in reversed(word))
+    return tuple(Factor(array, link, not backward) for array, link, backward in reversed(word))
 
 
 def _adjoints(halves: tuple[Word, Word]) -> tuple[Word, Word]:
@@ -74,7 +74,7 @@ class _Writer:
     """Writes instructions on values, and at the end gives each value a slot."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
-        self._instructions: list[tuple[Code, int, tuple[int, ...], int, int]] = []
+        self._instructions: list[tuple[Code, int, tuple[int, ...], int]] = []
         self._numbers = itertools.count()
         self._values: dict[Word, _Value] = {}
         self._totals: dict[object, _Value] = {}
@@ -96,7 +96,9 @@ class _Writer:
         """Split each product where the parts are shared most."""
 
         def saved(halves: tuple[Word, Word]) -> float:
-            return sum((len(h) - 1) * (1 - 1 / max(self._ends[_canonical(h)[0]], 1)) for h in halves)
+            return sum(
+                (len(h) - 1) * (1 - 1 / max(self._ends[_canonical(h)[0]], 1)) for h in halves
+            )
 
         canonical, flipped = _canonical(word)
         self.uses[canonical] += 1
@@ -114,11 +116,10 @@ class _Writer:
         b: _Value = _NONE,
         *,
         add: bool = False,
-        field: int = 0,
         index: int = 0,
     ) -> _Value:
         form = a.dagger | b.dagger << 1 | add << 2
-        self._instructions.append((code, form, (result.number, a.number, b.number), field, index))
+        self._instructions.append((code, form, (result.number, a.number, b.number), index))
         return result
 
     def fresh(self) -> _Value:
@@ -133,7 +134,7 @@ class _Writer:
         word, flipped = _canonical(word)
         if word not in self._values:
             if len(word) == 1:
-                self.emit(Code.READ, result := self.fresh(), field=word[0].field, index=word[0].link)
+                self.emit(Code.READ, result := self.fresh(), index=word[0].link)
             else:
                 result = self.product(word, fused)
             self._values[word] = result
@@ -149,21 +150,21 @@ class _Writer:
         b = self.value(right, fused)
         if not (fused and self._single(left)):
             return self.emit(Code.MULTIPLY, result, self.value(left, fused), b, add=add)
-        ((field, link, backward),) = left
+        ((_, link, backward),) = left
         a = _NONE.adjoint(backward)
-        return self.emit(Code.READ_AND_MULTIPLY, result, a, b, add=add, field=field, index=link)
+        return self.emit(Code.READ_AND_MULTIPLY, result, a, b, add=add, index=link)
 
     def _single(self, word: Word) -> bool:
         return len(word) == 1 and self.uses[_canonical(word)[0]] == 1
 
     def finish(self) -> list[int]:
         """The number of slots, the number of instructions, and those."""
-        last = {v: k for k, (_, _, values, _, _) in enumerate(self._instructions) for v in values}
+        last = {v: k for k, (_, _, values, _) in enumerate(self._instructions) for v in values}
         slots, free, count, plan = {_NONE.number: 0}, list[int](), 1, []
-        for k, (code, form, values, field, index) in enumerate(self._instructions):
+        for k, (code, form, values, index) in enumerate(self._instructions):
             if values[0] not in slots:
                 slots[values[0]], count = (free.pop(), count) if free else (count, count + 1)
-            plan += [code, form, *(slots[v] for v in values), field, index]
+            plan += [code, form, *(slots[v] for v in values), index]
             free += [slots[v] for v in dict.fromkeys(values) if v >= 0 and last[v] == k]
         return [count, len(self._instructions), *plan]
 
@@ -179,7 +180,11 @@ def sums_program(terms: Sequence[Term], sums: int) -> list[int]:
             missing[number] -= 1
             if alone and weight < 0:
                 writer.product(word, True, (total, begun))
-            elif not (line := writer.value(word, True)).dagger and weight < 0 and not (begun or missing[number]):
+            elif (
+                not (line := writer.value(word, True)).dagger
+                and weight < 0
+                and not (begun or missing[number])
+            ):
                 total = line
             else:
                 writer.emit(Code.SCALE, total, line, add=begun, index=weight)
@@ -188,10 +193,13 @@ def sums_program(terms: Sequence[Term], sums: int) -> list[int]:
     return writer.finish()
 
 
-def pullback_program(terms: Sequence[Term], fields: Iterable[int], weights: bool) -> list[int]:
-    """For the cotangents of these fields, and if wanted those of the weights."""
-    writer, moving, cotangents = _Writer(terms), set(fields), dict[int, _Value]()
+def pullback_program(terms: Sequence[Term], arrays: Iterable[int], weights: bool) -> list[int]:
+    """For the cotangents of these arrays, and if wanted those of the weights."""
+    writer, moving, cotangents = _Writer(terms), set(arrays), dict[int, _Value]()
     waiting = writer.uses.copy()
+
+    def moves(word: Word) -> bool:
+        return any(factor.array in moving for factor in word)
 
     def pass_on(word: Word) -> None:
         """Once all its users have added to a product's gradient, its factors get their shares."""
@@ -200,11 +208,13 @@ def pullback_program(terms: Sequence[Term], fields: Iterable[int], weights: bool
             return
         gradient, _ = writer.total(word)
         if len(word) == 1:
-            writer.emit(Code.ADD_TO_LINK, a=gradient, field=word[0].field, index=word[0].link)
+            writer.emit(Code.ADD_TO_LINK, a=gradient, index=word[0].link)
             return
         left, right = writer.halves[word]
-        add_share(left, gradient, writer.value(right, False).adjoint())
-        add_share(right, writer.value(left, False).adjoint(), gradient)
+        if moves(left):
+            add_share(left, gradient, writer.value(right, False).adjoint())
+        if moves(right):
+            add_share(right, writer.value(left, False).adjoint(), gradient)
 
     def add_share(word: Word, a: _Value, b: _Value) -> None:
         word, flipped = _canonical(word)
@@ -216,7 +226,7 @@ def pullback_program(terms: Sequence[Term], fields: Iterable[int], weights: bool
     for word, uses in writer.lines.items():
         canonical, flipped = _canonical(word)
         for _, number, weight in uses:
-            weighed, linked = weights and weight >= 0, word[0].field in moving
+            weighed, linked = weights and weight >= 0, moves(word)
             if (weighed or linked) and number not in cotangents:
                 cotangents[number] = writer.emit(Code.READ_COTANGENT, writer.fresh(), index=number)
             if weighed:
@@ -226,6 +236,6 @@ def pullback_program(terms: Sequence[Term], fields: Iterable[int], weights: bool
                 total, begun = writer.total(canonical)
                 share = cotangents[number].adjoint(flipped)
                 writer.emit(Code.SCALE, total, share, add=begun, index=weight)
-        if word[0].field in moving:
+        if moves(word):
             pass_on(canonical)
     return writer.finish()

@@ -1,5 +1,6 @@
 """Where the links near a list of sites lie in a batch of fields."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -55,22 +56,74 @@ def link_numbers(u: Field, sites: Sites, links: Sequence[Link]) -> Int[Array, "l
     return stored(site_numbers(u, sites, offsets) * u.shape[-3] + column)
 
 
+class Sublattices(NamedTuple):
+    """Links at a list of sites that is a sublattice: one site in each `cell`, in the cells' order.
+
+    Those are the sites whose `shifts` · x are the same modulo `width`.
+    """
+
+    links: tuple[Link, ...]
+    cell: tuple[int, ...]
+    shifts: tuple[int, ...]
+    width: int
+
+    def find(self, link: Link) -> tuple[int, Offset] | None:
+        """Which of `links` this one is, if any, and at the site with which offset."""
+        for slot, own in enumerate(self.links):
+            offset = tuple(a - b for a, b in zip(link.offset, own.offset, strict=True))
+            if own.direction == link.direction and np.dot(self.shifts, offset) % self.width == 0:
+                return slot, offset
+        return None
+
+
 class Stencil:
-    """The same for a native kernel: writes what `Stencil` in native/stencil.hpp reads."""
+    """The same for a native kernel: writes what `Stencil` in native/stencil.hpp reads.
 
-    def __init__(self, shape: tuple[int, ...], sites: int) -> None:
-        fields, *self._lattice = site_extents(shape)
-        self._sizes = [shape[-1], len(self._lattice), fields, sites, *self._lattice]
-        self._links: dict[Link, int] = {}
+    Array 0 is the field, and array 1 holds the links of any `patch`.
+    """
 
-    def number(self, link: Link) -> int:
-        return self._links.setdefault(link, len(self._links))
+    def __init__(
+        self, shape: tuple[int, ...], sites: int, patch: Sublattices | None = None
+    ) -> None:
+        self._shape, self._sites, self._patch = shape, sites, patch
+        self._extents = site_extents(shape)
+        self._terms: dict[tuple[int, ...], int] = {}
+        self._links: dict[tuple[int, ...], int] = {}
+        self._found: dict[tuple[Link, bool], tuple[int, int]] = {}
 
-    def plan(self, rest: Sequence[int]) -> tuple[int, ...]:
+    def find(self, link: Link, patched: bool = False) -> tuple[int, int]:
+        """The array that holds a link, and the link's number in the stencil."""
+        if (link, patched) not in self._found:
+            dims = len(link.offset)
+            if self._patch and patched and (place := self._patch.find(link)):
+                (slot, offset), cell = place, self._patch.cell
+                entry = 1, slot * self._sites, *self._axes(offset, cell, 1)
+            else:
+                entry = 0, link.direction, *self._axes(link.offset, (1,) * dims, dims)
+            self._found[link, patched] = entry[0], self._links.setdefault(entry, len(self._links))
+        return self._found[link, patched]
+
+    def _axes(self, offset: Offset, cell: tuple[int, ...], stride: int) -> list[int]:
+        numbers = []
+        axes = zip(self._extents, (0, *offset), (1, *cell), strict=True)
+        for axis, (extent, distance, divisor) in reversed(list(enumerate(axes))):
+            term = axis, distance % extent, divisor, stride
+            numbers.append(self._terms.setdefault(term, len(self._terms)))
+            stride *= extent // divisor
+        return numbers
+
+    def plan(self, rest: Sequence[int]) -> Int[np.ndarray, " plan"]:
         """A kernel's plan, given the part that follows the stencil."""
-        shifts: dict[tuple[int, int], int] = {}
-        links = [len(self._links)]
-        for offset, direction in self._links:
-            own = enumerate(x % size for x, size in zip(offset, self._lattice, strict=True))
-            links += [direction, *(shifts.setdefault(shift, len(shifts)) for shift in own)]
-        return *self._sizes, len(shifts), *(x for pair in shifts for x in pair), *links, *rest
+        sizes = [math.prod(self._shape[:-2])]
+        sizes += [len(self._patch.links) * self._sites] if self._patch else []
+        plan = [
+            self._shape[-1],
+            len(self._extents),
+            self._sites,
+            *self._extents,
+            len(sizes),
+            *sizes,
+        ]
+        for table in self._terms, self._links:
+            plan += [len(table), *itertools.chain(*table)]
+        return np.array([*plan, *rest], np.int32)

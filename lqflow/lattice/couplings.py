@@ -61,7 +61,7 @@ class Couplings:
         """The action of the loops that start at each site."""
         u, sites = jnp.asarray(u), all_sites(u)
         factor, loops, weights = self._terms(u, sites, _loops(u.shape[-3]))
-        traces = line_sums([u], sites, [loops], weights, Layout.TRACES)
+        traces = line_sums(u, sites, [loops], weights, Layout.TRACES)
         return -factor * traces.real.reshape(*batch_shape(u), -1)
 
     def staples(self, u: Field, sites: Sites, direction: int) -> Terms:
@@ -73,7 +73,7 @@ class Couplings:
         sites = all_sites(u)
         terms = [self.staples(u, sites, mu) for mu in range(u.shape[-3])]
         factors, lines, weights = zip(*terms, strict=True)
-        sums = line_sums([u], sites, lines, jnp.concatenate(weights), Layout.ROWS)
+        sums = line_sums(u, sites, lines, jnp.concatenate(weights), Layout.ROWS)
         return factors[0], sums.reshape(u.shape)
 
     def _terms(self, u: Field, sites: Sites, shapes: list[list[Line]]) -> Terms:
@@ -116,7 +116,7 @@ def _staples(dims: int, direction: int) -> list[list[Line]]:
     short = staple_lines(Link((0,) * dims, direction))
     long = [
         Line(origin, path)
-        for origin, (side, m, _), _field in short
+        for origin, (side, m, _), _patched in short
         for path in (
             (side, side, m, -side, -side),
             (side, m, m, -side, -m),

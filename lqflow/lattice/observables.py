@@ -35,7 +35,7 @@ def _planes(u: Field, planes: Planes) -> list[tuple[int, int]]:
 def _loop_sums(u: Field, sums: Sequence[Sequence[Path]], layout: Layout) -> Array:
     """Sums of loops at every site. The last axes are the sums, the batch and the sites."""
     lines = [[Line((0,) * u.shape[-3], path) for path in paths] for paths in sums]
-    found = line_sums([u], all_sites(u), lines, layout=layout)
+    found = line_sums(u, all_sites(u), lines, layout=layout)
     return found.reshape(*found.shape[:-1], *batch_shape(u), -1)
 
 

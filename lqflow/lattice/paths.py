@@ -48,7 +48,7 @@ def is_frozen(mask: LinkMask, line: Line) -> bool:
 
 
 def _at_every_site(u: Field, lines: Sequence[Line]) -> Complex[Array, "... lines n n"]:
-    products = line_sums([u], all_sites(u), [[line] for line in lines], layout=Layout.ROWS)
+    products = line_sums(u, all_sites(u), [[line] for line in lines], layout=Layout.ROWS)
     return products.reshape(*u.shape[:-3], len(lines), *u.shape[-2:])
 
 

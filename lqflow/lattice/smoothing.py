@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lqflow.errors import InputError
-from lqflow.kernels.layouts import Layout
-from lqflow.kernels.matrices import move_links, product
+from lqflow.kernels.matrices import drift
 from lqflow.lattice.actions import GaugeAction
 from lqflow.lattice.geometry import Field, lattice_of
 from lqflow.lattice.observables import clover_energy
 
 
-def _drift(u: Field, c1: float = 0.0) -> Field:
-    """Z, the part in the algebra of C U†, where C is the sum of a link's staples."""
+def _stage(
+    x: Field, u: Field, a: Array | float, b: Array | float, c1: float
+) -> tuple[Field, Field]:
+    """X <- a X + b Z and U <- exp(X) U, with Z the part in the algebra of (Σ staples) U†."""
     factor, sums = GaugeAction(u.shape[-1], c1)._couplings.staple_sums(u)
-    return factor * product(sums, u, Layout.ROWS, "dagger", projected=True)
+    return drift(x, sums, u, jnp.array([a, b * factor], factor.dtype))
 
 
 def stout_smear(u: Field, rho: float, steps: int = 1) -> Field:
@@ -27,7 +28,8 @@ def stout_smear(u: Field, rho: float, steps: int = 1) -> Field:
     lattice_of(u)
     if steps < 0 or not math.isfinite(rho):
         raise InputError(f"smearing needs a finite rho and steps ≥ 0, not {rho} and {steps}")
-    return jax.lax.fori_loop(0, steps, lambda _, u: move_links(rho * _drift(u), u), jnp.asarray(u))
+    u = jnp.asarray(u)
+    return jax.lax.fori_loop(0, steps, lambda _, u: _stage(jnp.zeros_like(u), u, 0, rho, 0)[1], u)
 
 
 class WilsonFlow(NamedTuple):
@@ -57,8 +59,8 @@ def _flow(u: Field, step: float, count: int, c1: float) -> WilsonFlow:
 
     def stage(state: tuple[Field, Field], factors: Array) -> tuple[tuple[Field, Field], None]:
         u, x = state
-        x = factors[0] * x + factors[1] * step * _drift(u, c1)
-        return (move_links(x, u), x), None
+        x, u = _stage(x, u, factors[0], factors[1] * step, c1)
+        return (u, x), None
 
     def advance(u: Field, _: None) -> tuple[Field, Array]:
         (u, _x), _ = jax.lax.scan(stage, (u, jnp.zeros_like(u)), stages)

@@ -103,7 +103,8 @@ def sweeps(
     check_sweeps(couplings, lattice_of(u))
     colours, dims = [], u.shape[-3]
     for mask in _masks(couplings, dims):
-        sites, (direction,) = active_sites(u, mask), mask.orientations
+        # The order of the sites decides which random numbers each gets, so stored jobs fix it.
+        sites, (direction,) = active_sites(u, mask, in_rows=False), mask.orientations
         factor, staples, weights = couplings.staples(u, sites, direction)
         colours.append(Colour(Link((0,) * dims, direction), staples, sites, weights))
     return sweep(key, u, colours, factor, updates * (1 + overrelaxation), 1 + overrelaxation)

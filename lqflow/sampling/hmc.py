@@ -15,7 +15,6 @@ from lqflow.errors import InputError
 from lqflow.extents import Lattice
 from lqflow.flows.chain import Inverse
 from lqflow.groups.group import Group, project_to_algebra
-from lqflow.kernels.layouts import Layout
 from lqflow.kernels.matrices import move_links, unitarise
 from lqflow.lattice.actions import action_difference
 from lqflow.lattice.derivatives import FieldFunction, field_gradient
@@ -80,7 +79,7 @@ class _Hybrid(Kernel):
         )
         force = functools.partial(field_gradient, self._potential)
         v, after = trajectory(force, v, before, self.steps, self.length)
-        new, lipschitz = self._at(unitarise(v, Layout.ROWS))
+        new, lipschitz = self._at(unitarise(v))
         log_ratio = ((before - after) * (before + after).conj()).real.sum() / 2
         log_ratio += action_difference(self.action, state.u, self.action, new.u)
         log_ratio += self._variables(new)[1] - log_det

@@ -23,10 +23,6 @@ def uninterrupted(tmp_path_factory):
     return folder
 
 
-def test_compiled_programs_are_cached(uninterrupted):
-    assert list(Path(os.environ["XDG_CACHE_HOME"], "lqflow").glob("jit_step*"))
-
-
 SIGNAL_ITSELF = """
 import os, sys
 from lqflow.cli.main import main

@@ -27,7 +27,9 @@ def knots(n, coordinates):
 
 
 def move_loops(w, *options):
-    return spectral_move(to_planar(w), to_planar(np.tile(np.eye(w.shape[-1]) + 0j, (len(w), 1, 1))), *options)
+    return spectral_move(
+        to_planar(w), to_planar(np.tile(np.eye(w.shape[-1]) + 0j, (len(w), 1, 1))), *options
+    )
 
 
 @functools.cache

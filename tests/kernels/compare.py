@@ -74,10 +74,10 @@ def assert_same(found, expected, roundings):
         np.testing.assert_allclose(a[finite], b[finite], rtol=0, atol=tolerance)
 
 
-def check_against_twin(function, *cases, roundings=30):
-    """Each case is a list of arguments, and all have the same shapes."""
+def check_against_twin(function, *cases, roundings=30, paths=None):
+    """Each case is a list of arguments of the same shapes. `paths` limits the number of those."""
     twin = compile_on("jax", function, *cases[0])
-    for path in native_paths():
+    for path in native_paths()[:paths]:
         kernel = compile_on(path, function, *cases[0])
         for case in cases:
             assert_same(kernel(*case), twin(*case), roundings)

@@ -2,20 +2,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lqflow import Frame
+from lqflow import Frame, LinkMask
 from lqflow.kernels.frames import Move, reframe
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, line_sums, put_links, take_links
-from lqflow.kernels.stencil import Link
-from lqflow.lattice.sites import all_sites
+from lqflow.kernels.lines import Line, Patch, line_sums, put_links, take_links
+from lqflow.kernels.stencil import Link, Sublattices
+from lqflow.lattice.sites import active_sites, all_sites, row_cells
 from tests import reference
 from tests.helpers import assert_close, slow
-from tests.kernels.compare import PRECISIONS, cast, check_against_twin, noise, with_pullback
+from tests.kernels.compare import PRECISIONS, assert_same, cast, check_against_twin, noise, with_pullback
 
 # 45 sites fill no vector, and paths wind round the shortest axis.
 LATTICE = (3, 1, 5)
-PLAQUETTE, CHAIR = Line((0, 0, 0), (1, 3, -1, -3)), Line((-4, 1, 2), (-1, 2, 3, -2, 1, -3), 1)
-OPEN = [Line((1, 0, -1), (-3,)), Line((0, 0, 0), (3, 3), 1), Line((0, 0, 0), (2, 1, -2))]
+PLAQUETTE, CHAIR = Line((0, 0, 0), (1, 3, -1, -3)), Line((-4, 1, 2), (-1, 2, 3, -2, 1, -3), True)
+OPEN = [Line((1, 0, -1), (-3,)), Line((0, 0, 0), (3, 3), True), Line((0, 0, 0), (2, 1, -2))]
 SIZES = pytest.mark.parametrize("n", [1, 2, 3, 4, slow(5), slow(7)])
 
 
@@ -35,23 +35,42 @@ def test_sums_and_their_pullbacks_equal_the_twin(n, dtype):
     sites = all_sites(fields(n))
     sums = [[PLAQUETTE, *OPEN], [], [OPEN[2], CHAIR], [CHAIR], [OPEN[0]], [Line((0, 0, 1), (1, 1))]]
 
-    def all_kinds(u, v, each, shared):
+    def all_kinds(u, each, shared):
         return (
-            line_sums([u, v], sites, sums, each),
-            line_sums([u, v], sites, sums, shared, Layout.ROWS),
-            line_sums([u, v], sites, [[PLAQUETTE, CHAIR], [CHAIR]], each[:3], Layout.TRACES),
-            line_sums([u, v], sites[:, 3:16], [[PLAQUETTE, CHAIR]], None, Layout.COORDINATES),
+            line_sums(u, sites, sums, each),
+            line_sums(u, sites, sums, shared, Layout.ROWS),
+            line_sums(u, sites, [[PLAQUETTE, CHAIR], [CHAIR]], each[:3], Layout.TRACES),
+            line_sums(u, sites[:, 3:16], [[PLAQUETTE, CHAIR]], None, Layout.COORDINATES),
         )
 
-    rest = fields(n, 1), noise(2, (5, 45), False), noise(3, (7, 1), False)
+    rest = noise(2, (5, 45), False), noise(3, (7, 1), False)
     cases = [cast(dtype, u, *rest) for u in hard_cases(n)]
     check_against_twin(with_pullback(all_kinds), *cases, roundings=60)
+
+
+@PRECISIONS
+@pytest.mark.parametrize(("n", "width"), [(2, 4), (3, 2), slow(4, 4)])
+def test_lines_through_a_patch_equal_those_in_a_changed_field(n, width, dtype):
+    mask, links = LinkMask(3, width=width), (Link((0, 0, 1), 2), Link((0, -1, 0), 0))
+    u = noise(0, (3, 4, 8, 4, 3, n, n)) / np.sqrt(2 * n)
+    sites = active_sites(u, mask)
+    where = Sublattices(links, row_cells(mask)[0], mask.axis_shifts, width)
+    lines = [PLAQUETTE._replace(start=(0, 0, k), patched=True) for k in range(width)]
+    inputs = cast(dtype, u, noise(1, (n, n, 2, sites.shape[1])) / n)
+
+    def patched(u, values):
+        return line_sums(u, sites, [[*lines, CHAIR], [PLAQUETTE]], patch=Patch(where, values))
+
+    check_against_twin(with_pullback(patched), inputs, roundings=60)
+    fields = put_links(inputs[0], sites, links, inputs[1]), inputs[0]
+    expected = map(line_sums, fields, 2 * [sites], ([[*lines, CHAIR]], [[PLAQUETTE]]))
+    assert_same(patched(*inputs), np.concatenate(list(expected), 2), 60)
 
 
 def test_sums_equal_plain_products():
     u, weights = fields(3)[0], noise(0, (2, *LATTICE), False)
     sums = [[PLAQUETTE, OPEN[2], OPEN[0]]]
-    found = line_sums([u], all_sites(u), sums, weights.reshape(2, -1), Layout.ROWS)
+    found = line_sums(u, all_sites(u), sums, weights.reshape(2, -1), Layout.ROWS)
     first, second, third = (reference.line(u, line.path) for line in sums[0])
     expected = (np.stack([first, second]) * weights[..., None, None]).sum(0)
     assert_close(found.reshape(expected.shape), expected + np.roll(third, (-1, 1), (0, 2)), 1e-14)
@@ -63,8 +82,7 @@ def test_taking_and_putting_links_equal_the_twin(n, dtype):
     sites, links = all_sites(fields(n))[:, 2:39], [Link((0, 0, -1), 2), Link((1, 0, 0), 0)]
 
     def all_kinds(u, values):
-        added, replaced = (put_links(u, sites, links, values, add=add) for add in (True, False))
-        return take_links(u, sites, links), added, replaced
+        return take_links(u, sites, links), put_links(u, sites, links, values)
 
     cases = [cast(dtype, u, noise(1, (n, n, 2, 37))) for u in hard_cases(n)]
     check_against_twin(with_pullback(all_kinds), *cases, roundings=4)

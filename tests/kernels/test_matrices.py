@@ -1,10 +1,12 @@
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
 
 import lqflow
+from lqflow.kernels.haar import haar
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.matrices import exp, move_links, product, small_exp, unitarise
+from lqflow.kernels.matrices import drift, exp, move_links, product, small_exp, unitarise
 from lqflow.kernels.planar import to_planar
 from tests import reference
 from tests.helpers import assert_close, slow
@@ -66,12 +68,27 @@ def test_exponential_equals_scipys_at_every_size_and_gives_nan_beyond_its_reach(
 @PRECISIONS
 @SIZES
 def test_unitarising_equals_the_twin(n, dtype):
-    def both(m):
-        return unitarise(m, Layout.ROWS), unitarise(to_planar(m), Layout.PLANAR)
-
     swaps = np.resize([np.eye(n), np.roll(np.eye(n), 1, 0)], (COUNT, n, n)) + 0j
     cases = [cast(dtype, m) for m in (noise(0, (COUNT, n, n)), swaps)]
-    check_against_twin(both, *cases, roundings=100)
+    check_against_twin(unitarise, *cases, roundings=100)
+
+
+@PRECISIONS
+@SIZES
+def test_a_stage_of_a_flow_equals_the_twin(n, dtype):
+    m, staples = noise(0, (2, COUNT, n, n))
+    x, u = reference.to_algebra(m), reference.random_links(1, (COUNT,), n)
+    cold, factors = np.eye(n) + 0 * u, np.array([-0.7, 0.3])
+    cases = [cast(dtype, *each, factors) for each in ((x, staples, u), (0 * x, 6 * cold, cold))]
+    check_against_twin(drift, *cases, roundings=100)
+
+
+@PRECISIONS
+@SIZES
+def test_haar_links_are_those_of_the_twin(n, dtype):
+    """There are enough to reach the tails of the normal distribution, where erfinv is steep."""
+    keys = [[jax.random.key(seed)] for seed in range(3)]
+    check_against_twin(lambda key: haar(key, n, (3, 167), dtype), *keys, roundings=2000)
 
 
 @pytest.mark.parametrize("n", [1, 3, 4])
@@ -80,6 +97,6 @@ def test_nan_stays_at_its_link(n):
 
     def all_kinds(a, b):
         c = product(a, b, Layout.ROWS, projected=True)
-        return c, move_links(a, b), unitarise(c, Layout.ROWS)
+        return c, move_links(a, b), unitarise(c)
 
     check_nan_stays_at_its_link(all_kinds, [a, b], [0] * 5)

@@ -42,21 +42,23 @@ def inputs(loops, coordinates, bins, columns):
 def test_transform_and_its_pullback_equal_the_twin(n, coordinates, inverse, bins, columns, dtype):
     move = with_pullback(lambda *arrays: spectral_move(*arrays, coordinates, inverse))
 
-    def transform(links, rests, knots, regular):
-        """At a degenerate spectrum, only the derivative along the group is defined."""
+    def transform(links, rests, knots, along_group, off_group):
+        """Where eigenvalues meet, only the derivative along the group is defined. Where three do,
+        that depends on the eigenvectors, which rounding decides unless the loop is exactly 1."""
         value, (*by_matrices, by_knots) = move(links, rests, knots)
         pairs = zip((links, rests), by_matrices, strict=True)
-        along = [algebra.project(mul(m, by.swapaxes(0, 1))) for m, by in pairs]
-        return value, along, [regular * by for by in by_matrices], by_knots
+        along = [along_group * algebra.project(mul(m, by.swapaxes(0, 1))) for m, by in pairs]
+        return value, along, [off_group * by for by in by_matrices], by_knots
 
-    def case(loops, regular):
-        return [*cast(dtype, *inputs(loops, coordinates, bins, columns)), regular]
+    def case(loops, *defined):
+        return [*cast(dtype, *inputs(loops, coordinates, bins, columns)), *defined]
 
-    cases = [case(reference.random_links(0, (COUNT,), n), True), case(walls(n, 0.02), True)]
+    regular = reference.random_links(0, (COUNT,), n), walls(n, 0.02)
+    cases = [case(loops, True, True) for loops in regular]
     if dtype == C128:  # in single precision, rounding decides which spectra count as degenerate
-        cases += [case(walls(n, 0), False), case(with_gaps(np.eye(n)), False)]
+        cases += [case(walls(n, 0), True, False), case(with_gaps(np.eye(n)), n == 2, False)]
     cold = to_planar(np.tile(np.eye(n, dtype=dtype), (COUNT, 1, 1)))
-    check_against_twin(transform, *cases, [cold, cold, cases[0][2], False], roundings=3000)
+    check_against_twin(transform, *cases, [cold, cold, cases[0][2], True, False], roundings=3000)
 
 
 @pytest.mark.parametrize("n", [2, slow(3)])

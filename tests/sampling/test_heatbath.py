@@ -39,7 +39,9 @@ def test_single_link_distribution_is_exact_from_zero_to_huge_coupling(size):
 @pytest.mark.parametrize("n", [1, 3])
 def test_overrelaxation_moves_the_links_and_keeps_the_action(n):
     u = jnp.asarray(reference.random_field(0, (2, 4, 2), n))
-    links, staples = (to_planar(a.reshape(-1, n, n)) for a in (u[..., 0, :, :], lqflow.staples(u, 0).sum(-3)))
+    links, staples = (
+        to_planar(a.reshape(-1, n, n)) for a in (u[..., 0, :, :], lqflow.staples(u, 0).sum(-3))
+    )
     moved = jax.jit(update_links)(KEY, links, staples, False)
     assert np.abs(moved - links).max() > 1
     assert_close(*((each * staples.conj()).real.sum((0, 1)) for each in (moved, links)))

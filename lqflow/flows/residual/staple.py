@@ -124,23 +124,22 @@ class Staple(Residual):
         frozen = [{k: s for k, s in enumerate(each) if is_frozen(mask, s)} for each in staples]
         if not any(frozen):
             return jnp.zeros((*u.shape[-2:], 3 + len(staples[0]), count * sites.shape[1]), u.dtype)
-        fields = [u]
-        if self.smearing:
-            wanted = [line for each in frozen for line in each.values()]
-            fields.append(smear(mask, self._smearing_weights(params), u, sites, wanted))
+        wanted = [line for each in frozen for line in each.values()]
+        smeared = smear(mask, self._smearing_weights(params), u, sites, wanted)
 
         # Axes: sum, orientation, field, staple.
         weights = weights.reshape(*weights.shape[:3], min(count, weights.shape[3]), -1)
-        shape = 3, count, len(fields), len(staples[0])
+        shape = 3, count, weights.shape[1], len(staples[0])
         weights = jnp.broadcast_to(jnp.moveaxis(weights, 3, 1), (*shape, weights.shape[-1]))
         used = [n for n, (_, mu, _, k) in enumerate(np.ndindex(shape)) if k in frozen[mu]]
         weights = pick(weights.reshape(-1, weights.shape[-1]), used, 0)
 
         learned = [
-            [s._replace(field=f) for f in range(shape[2]) for s in each.values()] for each in frozen
+            [s._replace(patched=f > 0) for f in range(shape[2]) for s in each.values()]
+            for each in frozen
         ]
         plain = [[each[k]] if k in each else [] for k in range(shape[3]) for each in frozen]
-        paths = line_sums(fields, sites, 3 * learned + plain, weights)
+        paths = line_sums(u, sites, 3 * learned + plain, weights, patch=smeared)
         return paths.reshape(*paths.shape[:2], -1, count * sites.shape[1])
 
     def _frozen(self, params: Params, u: Field, sites: Sites) -> _Frozen:

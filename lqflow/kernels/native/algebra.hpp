@@ -21,8 +21,10 @@ template <int N> LQFLOW_INLINE PerGenerator<Complex, N> overlaps(const Matrix<N>
   Complex above = m[0];
   const int n = m.size();
   int a = 0;
-  LQFLOW_UNROLL_N for (int i = 1; i < n; i++) {
-    LQFLOW_UNROLL_N for (int j = 0; j < i; j++) {
+  LQFLOW_UNROLL_N
+  for (int i = 1; i < n; i++) {
+    LQFLOW_UNROLL_N
+    for (int j = 0; j < i; j++) {
       z[a++] = times_i(m(i, j) + m(j, i)) * -ROOT_HALF;
       z[a++] = (m(i, j) - m(j, i)) * ROOT_HALF;
     }
@@ -37,9 +39,11 @@ template <int N, class Coefficient> LQFLOW_INLINE void expand(Matrix<N>& m, Coef
   m[0] = m.size() == 1 ? times_i(z(0)) : Complex{};
   const int n = m.size();
   int a = 0;
-  LQFLOW_UNROLL_N for (int i = 1; i < n; i++) {
+  LQFLOW_UNROLL_N
+  for (int i = 1; i < n; i++) {
     const Complex diagonal = times_i(z(a + 2 * i)) * diagonal_norm(i);
-    LQFLOW_UNROLL_N for (int j = 0; j < i; j++) {
+    LQFLOW_UNROLL_N
+    for (int j = 0; j < i; j++) {
       const Complex even = times_i(z(a + 2 * j)) * ROOT_HALF, odd = z(a + 2 * j + 1) * ROOT_HALF;
       m(i, j) = even + odd;
       m(j, i) = even - odd;
@@ -54,9 +58,11 @@ template <int N, class Coefficient> LQFLOW_INLINE void expand(Matrix<N>& m, Coef
 template <int N> LQFLOW_INLINE void project(Matrix<N>& m) {
   const int n = m.size();
   const Vec mean = n == 1 ? Vec{} : trace(m).im * (Real{1} / static_cast<Real>(n));
-  LQFLOW_UNROLL_N for (int i = 0; i < n; i++) {
+  LQFLOW_UNROLL_N
+  for (int i = 0; i < n; i++) {
     m(i, i) = {m(i, i).re - m(i, i).re, m(i, i).im - mean};  // zero, or a NaN that must survive
-    LQFLOW_UNROLL_N for (int j = 0; j < i; j++) {
+    LQFLOW_UNROLL_N
+    for (int j = 0; j < i; j++) {
       m(i, j) = (m(i, j) - conj(m(j, i))) * Real{0.5};
       m(j, i) = -conj(m(i, j));
     }
@@ -85,7 +91,8 @@ template <int N> void orthonormalise(Matrix<N>& m, int passes) {
   const int n = m.size();
   const Vec last_is_nan = (m(n - 1, 0).re + m(n - 1, 0).im) * 0;
   const int rows = N > 1 ? n - 1 : n;
-  LQFLOW_UNROLL_N for (int k = 0; k < rows; k++) {
+  LQFLOW_UNROLL_N
+  for (int k = 0; k < rows; k++) {
     for (int pass = 0; pass < passes; pass++) {
       for (int i = 0; i < k; i++) {
         Complex overlap{};
@@ -102,7 +109,8 @@ template <int N> void orthonormalise(Matrix<N>& m, int passes) {
     m(1, 0) = -conj(m(0, 1));
     m(1, 1) = conj(m(0, 0));
   } else if constexpr (N == 3) {
-    LQFLOW_UNROLL_N for (int j = 0; j < 3; j++) {
+    LQFLOW_UNROLL_N
+    for (int j = 0; j < 3; j++) {
       const int k = (j + 1) % 3, l = (j + 2) % 3;
       m(2, j) = conj(m(0, k) * m(1, l) - m(0, l) * m(1, k));
     }

@@ -35,8 +35,11 @@ struct Progress {
 
 }  // namespace
 
+void refuse(const char* what) { throw std::invalid_argument(what); }
+
 void Call::share(std::int64_t count, double nanoseconds, const Work& work) const {
-  const auto worthwhile = static_cast<std::int64_t>(std::min(nanoseconds / NANOSECONDS_PER_THREAD, 1e6));
+  const auto worthwhile =
+      static_cast<std::int64_t>(std::min(nanoseconds / NANOSECONDS_PER_THREAD, 1e6));
   const std::int64_t helpers = std::min({std::int64_t{threads_}, count, worthwhile}) - 1;
   if (helpers < 1) return work(0, [count](std::int64_t& task) { return ++task < count; });
   const auto progress = std::make_shared<Progress>();

@@ -19,8 +19,10 @@ struct Buffer {
   std::int64_t count;
 };
 
+[[noreturn]] void refuse(const char* what);
+
 inline void require(bool condition, const char* what) {
-  if (!condition) throw std::invalid_argument(what);
+  if (!condition) refuse(what);
 }
 
 // Sizes come from outside, so their products must not wrap round.
@@ -35,28 +37,27 @@ inline std::int64_t checked_product(std::initializer_list<std::int64_t> factors)
 // A list that is read from its front.
 template <class T> class Queue {
  public:
-  explicit Queue(std::vector<T> items) : items_(std::move(items)) {}
+  Queue(const T* first, std::size_t count) : next_(first), end_(first + count) {}
 
   const T& take(const char* missing) {
-    require(next_ < items_.size(), missing);
-    return items_[next_++];
+    require(next_ != end_, missing);
+    return *next_++;
   }
-  [[nodiscard]] std::size_t left() const { return items_.size() - next_; }
+  [[nodiscard]] std::size_t left() const { return end_ - next_; }
 
  private:
-  std::vector<T> items_;
-  std::size_t next_ = 0;
+  const T *next_, *end_;
 };
 
 class Call {
  public:
   using Schedule = std::function<void(std::function<void()>)>;
 
-  Call(std::vector<Buffer> inputs, std::vector<Buffer> outputs, std::vector<std::int32_t> plan,
-       int threads, Schedule schedule)
-      : inputs_(std::move(inputs)),
-        outputs_(std::move(outputs)),
-        plan_(std::move(plan)),
+  Call(Queue<Buffer> inputs, Queue<Buffer> outputs, Queue<std::int32_t> plan, int threads,
+       Schedule schedule)
+      : inputs_(inputs),
+        outputs_(outputs),
+        plan_(plan),
         threads_(threads),
         schedule_(std::move(schedule)) {}
 
@@ -100,6 +101,7 @@ void reframe(Call& call);
 void matrix_product(Call& call);
 void exponential(Call& call);
 void exponential_pullback(Call& call);
+void drift(Call& call);
 void unitarise(Call& call);
 void loop_polynomial(Call& call);
 void loop_polynomial_pullback(Call& call);
@@ -107,6 +109,7 @@ void link_jacobian(Call& call);
 void link_jacobian_pullback(Call& call);
 void spectral(Call& call);
 void spectral_pullback(Call& call);
+void haar(Call& call);
 void heatbath(Call& call);
 
 }  // namespace lqflow

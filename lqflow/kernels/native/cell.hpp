@@ -118,7 +118,8 @@ template <class T> class Splines {
   void pull_knots(int which) {
     tape_->run_back_to(bins_[which][0].node);
     Knots::Bin of_bin;
-    for (int part = 0; part < Knots::PARTS; part++) of_bin[part] = tape_->gradient(bins_[which][part]);
+    for (int part = 0; part < Knots::PARTS; part++)
+      of_bin[part] = tape_->gradient(bins_[which][part]);
     knots_[which].pull(of_bin, gradients_);
   }
 
@@ -163,7 +164,8 @@ CellMap<T, 3> map_cell(const std::array<T, 3>& gaps, Splines<T>& splines, bool c
     const T angle = derived(Real{0.5} + atan2(tangent, splat(1)) / APEX, t,
                             (2 / (3 * APEX)) / (1 + tangent * tangent));
     const Stretch<T> turned = splines.first(angle);
-    const Stretch<T> along = edge_place(angle).undone(angle).then(turned).then(edge_place(turned.y));
+    const Stretch<T> along =
+        edge_place(angle).undone(angle).then(turned).then(edge_place(turned.y));
     const T s = splines.known(t, along) * 2 - 1;
     return combined(splines.second(fraction(origin, origin + edge), s), along);
   }

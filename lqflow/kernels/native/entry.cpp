@@ -37,6 +37,7 @@ ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remainin
         {"matrix_product", matrix_product},
         {"exponential", exponential},
         {"exponential_pullback", exponential_pullback},
+        {"drift", drift},
         {"unitarise", unitarise},
         {"loop_polynomial", loop_polynomial},
         {"loop_polynomial_pullback", loop_polynomial_pullback},
@@ -44,6 +45,7 @@ ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remainin
         {"link_jacobian_pullback", link_jacobian_pullback},
         {"spectral", spectral},
         {"spectral_pullback", spectral_pullback},
+        {"haar", haar},
         {"heatbath", heatbath},
     };
     const auto kernel = kernels.find(name);
@@ -59,7 +61,8 @@ ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remainin
       require(found.has_value(), "an output is no array");
       outputs[k] = buffer_of(**found);
     }
-    Call call(std::move(inputs), std::move(outputs), {plan.begin(), plan.end()}, threads,
+    Call call({inputs.data(), inputs.size()}, {outputs.data(), outputs.size()},
+              {plan.begin(), plan.size()}, threads,
               [&](std::function<void()> task) { pool.Schedule(std::move(task)); });
     kernel->second(call);
     return ffi::Error::Success();

@@ -41,7 +41,7 @@ template <bool Circle> Row von_mises_fisher(Keys& keys, Vec kappa, Index first, 
   Mask missing = y == 0;
   for (std::size_t attempt = 0; any(missing); attempt++) {
     const Key key = keys.proposal(attempt);
-    const Vec threshold = key.uniform(first), angle = key.uniform(links + first);
+    const auto [threshold, angle] = key.uniforms(first, links + first);
     const Vec radius = Circle ? splat(1) : sqrt(key.uniform(2 * links + first));
     const Vec z = (1 + cos_sin(PI * angle).cos * radius) / 2;
     const Vec proposed = 2 * b * z / (1 - z + b * z);
@@ -50,9 +50,10 @@ template <bool Circle> Row von_mises_fisher(Keys& keys, Vec kappa, Index first, 
     // Written so that NaN counts as accepted: it must reach the caller, not loop for ever.
     missing &= kappa * (mode - proposed) < log(threshold / (Circle ? base : base * base * base));
   }
-  const Vec height = 2 * keys.direction.uniform(first) - 1, across = sqrt(at_least(y * (2 - y), 0));
+  const auto [up, round] = keys.direction.uniforms(first, links + first);
+  const Vec height = 2 * up - 1, across = sqrt(at_least(y * (2 - y), 0));
   if (Circle) return {{1 - y, height < 0 ? -across : across}, Complex{}};
-  const Vec azimuth = 2 * keys.direction.uniform(links + first) - 1;
+  const Vec azimuth = 2 * round - 1;
   return {{1 - y, across * height},
           phase_factor(PI * azimuth) * (across * sqrt(1 - height * height))};
 }
@@ -71,7 +72,8 @@ template <bool Circle> LQFLOW_INLINE Row rotation(Row row, Keys* keys, Index fir
 
 template <int N> LQFLOW_INLINE void rotate_rows(Matrix<N>& m, const Row& r, int i, int j) {
   const int n = m.size();
-  LQFLOW_UNROLL_N for (int k = 0; k < n; k++) {
+  LQFLOW_UNROLL_N
+  for (int k = 0; k < n; k++) {
     Complex top = r.first * m(i, k), bottom = conj(r.first) * m(j, k);
     add_product(top, r.second, m(j, k));
     add_product<true>(bottom, -r.second, m(i, k));
@@ -85,8 +87,10 @@ template <int N> void update(Matrix<N>& u, Matrix<N>& w, Keys* keys, Index first
     u[0] = rotation<true>({w[0], Complex{}}, keys, first, links).first * u[0];
   } else {
     const int n = u.size();
-    LQFLOW_UNROLL_N for (int i = 0; i + 1 < n; i++) {
-      LQFLOW_UNROLL_N for (int j = i + 1; j < n; j++) {
+    LQFLOW_UNROLL_N
+    for (int i = 0; i + 1 < n; i++) {
+      LQFLOW_UNROLL_N
+      for (int j = i + 1; j < n; j++) {
         const Row row{w(i, i) + conj(w(j, j)), w(i, j) - conj(w(j, i))};
         const Row r = rotation<false>(row, keys, first, links);
         if (i + 2 < n) rotate_rows(w, r, i, j);
@@ -106,37 +110,38 @@ template <int N> void update(Matrix<N>& u, Matrix<N>& w, Keys* keys, Index first
 void heatbath(Call& call) {
   const Stencil stencil(call);
   const Program program(call, stencil, Code::WRITE_SUM);
-  require(program.field_count == 1 && program.sum_count == 1, "the staples are one sum in one field");
+  require(stencil.sizes.size() == 1 && program.sum_count == 1,
+          "the staples are one sum in one field");
   const int link = call.number(0, stencil.last_link());
   const int n = stencil.n;
-  const Real* before = stencil.field(call.input());
+  const Real* before = stencil.array(call.input());
   const Reals weights(call.input(), program.weight_count, stencil.count, true);
   const Real factor = *checked(call.input(), REAL, 1);
   const auto* words = checked<std::uint32_t>(call.input(), Element::INT32, 4);
-  Real* field = stencil.field(call.output());
+  const Arrays field{stencil.array(call.output())};
   require(3 * stencil.count + LANES < UINT32_MAX, "there are too many links");
-  copy_field(call, stencil, before, field);
+  copy_field(call, stencil, before, field[0]);
 
   const Key key = Key{words[0], words[1]}.child(words[2]);
   std::vector<Keys> all_keys;
   for (int pair = 0; words[3] != 0 && pair < std::max(n * (n - 1) / 2, 1); pair++) {
     all_keys.emplace_back(n == 1 ? key : key.child(pair));
   }
-  const std::vector<const Real*> fields{field};
   with_any_size(n, [&](auto size) {
     const auto make = [&] {
-      return std::tuple{Machine<size>(stencil, program, fields, weights), all_keys, Matrix<size>(n), Matrix<size>(n)};
+      return std::tuple{Machine<size>(stencil, program, field, weights), all_keys,
+                        zero_matrix<size>(n), zero_matrix<size>(n)};
     };
     for_blocks(call, stencil.count, program.products(n) + 5, make, [&](auto& own, Block block) {
       Machine<size>& machine = std::get<0>(own);
       Keys* keys = all_keys.empty() ? nullptr : std::get<1>(own).data();
       Matrix<size>&u = std::get<2>(own), &w = std::get<3>(own);
       machine.run(block, [&](const Instruction&, auto& /*result*/, auto& staples, auto& /*b*/) {
-        machine.around.get(u, field, link);
+        machine.around.get(u, link);
         multiply<RIGHT_DAGGER>(w, u, staples);
         w.scale(factor);
         update(u, w, keys, block.first, stencil.count);
-        scatter(machine.around.targets(field, link), u);
+        scatter(machine.around.targets(link, field), u);
       });
     });
   });

@@ -10,24 +10,26 @@ namespace {
 
 constexpr Real RADIUS = 5;  // as in series.py
 
-enum Transposed : std::uint8_t { NEITHER = 0, LEFT = 1, RIGHT = 2 };
-
-// a b. If that is known to equal its transpose times Symmetry, only half of it is formed.
-template <int T = NEITHER, int Symmetry = 0, std::size_t G>
-LQFLOW_OUTLINE Operator<G> times(const Operator<G>& a,
-                                 const Operator<G>& b) {
+// c = a b, or c += a b. If that is known to equal its transpose times Symmetry, only half of it is
+// formed. The result must be neither factor.
+template <int F = PLAIN, int Symmetry = 0, std::size_t G>
+LQFLOW_OUTLINE void multiply(Operator<G>& c, const Operator<G>& a, const Operator<G>& b) {
   constexpr int size = G;
-  Operator<G> c;
   const auto row = [&](int i, int first) __attribute__((always_inline)) {
-    std::array<Vec, G> sums{};
-    LQFLOW_UNROLL for (int k = 0; k < size; k++) {
-      const Vec factor = T & LEFT ? a[k][i] : a[i][k];
-      LQFLOW_UNROLL for (int j = first; j < size; j++) {
-        sums[j] += factor * (T & RIGHT ? b[j][k] : b[k][j]);
+    std::array<Vec, G> sums;
+    LQFLOW_UNROLL
+    for (int j = first; j < size; j++) sums[j] = F & ADD ? c[i][j] : Vec{};
+    LQFLOW_UNROLL
+    for (int k = 0; k < size; k++) {
+      const Vec factor = F & LEFT_DAGGER ? a[k][i] : a[i][k];
+      LQFLOW_UNROLL
+      for (int j = first; j < size; j++) {
+        sums[j] += factor * (F & RIGHT_DAGGER ? b[j][k] : b[k][j]);
       }
     }
-    LQFLOW_UNROLL for (int j = first; j < size; j++) {
-      if (Symmetry != 0) c[j][i] = Symmetry * sums[j];
+    LQFLOW_UNROLL
+    for (int j = first; j < size; j++) {
+      if (Symmetry != 0 && j != i) c[j][i] = Symmetry > 0 ? sums[j] : -sums[j];
       c[i][j] = sums[j];
     }
   };
@@ -35,33 +37,40 @@ LQFLOW_OUTLINE Operator<G> times(const Operator<G>& a,
 #pragma GCC unroll 1
     for (int i = 0; i < size; i++) row(i, 0);
   } else {
-    LQFLOW_UNROLL for (int i = 0; i < size; i++) row(i, i);
-  }
-  return c;
-}
-
-template <class M> LQFLOW_OUTLINE void add(M& a, const M& b, Vec factor = splat(1)) {
-  for (std::size_t i = 0; i < a.size(); i++) {
-    for (std::size_t j = 0; j < a.size(); j++) a[i][j] += factor * b[i][j];
+    LQFLOW_UNROLL
+    for (int i = 0; i < size; i++) row(i, i);
   }
 }
 
-template <class M> void add_diagonal(M& a, Vec x) {
-  for (std::size_t i = 0; i < a.size(); i++) a[i][i] += x;
+template <std::size_t G, class Entry> LQFLOW_INLINE void fill(Operator<G>& m, Entry entry) {
+  for (std::size_t i = 0; i < G; i++) {
+    LQFLOW_UNROLL
+    for (std::size_t j = 0; j < G; j++) m[i][j] = entry(i, j);
+  }
 }
 
-template <class M> Vec diagonal_sum(const M& a) {
+template <std::size_t G> LQFLOW_INLINE void add_diagonal(Operator<G>& m, Vec x) {
+  LQFLOW_UNROLL
+  for (std::size_t i = 0; i < G; i++) m[i][i] += x;
+}
+
+template <std::size_t G> LQFLOW_INLINE Vec diagonal_sum(const Operator<G>& m) {
   Vec sum{};
-  for (std::size_t i = 0; i < a.size(); i++) sum += a[i][i];
+  LQFLOW_UNROLL
+  for (std::size_t i = 0; i < G; i++) sum += m[i][i];
   return sum;
 }
 
-template <class M> LQFLOW_OUTLINE Vec dot(const M& a, const M& b) {
-  typename M::value_type sums{};
-  for (std::size_t i = 0; i < a.size(); i++) {
-    for (std::size_t j = 0; j < a.size(); j++) sums[j] += a[i][j] * b[i][j];
+template <std::size_t G> LQFLOW_OUTLINE Vec dot(const Operator<G>& a, const Operator<G>& b) {
+  std::array<Vec, G> sums;
+  LQFLOW_UNROLL
+  for (std::size_t j = 0; j < G; j++) sums[j] = a[0][j] * b[0][j];
+  for (std::size_t i = 1; i < G; i++) {
+    LQFLOW_UNROLL
+    for (std::size_t j = 0; j < G; j++) sums[j] += a[i][j] * b[i][j];
   }
-  for (std::size_t j = 1; j < a.size(); j++) sums[0] += sums[j];
+  LQFLOW_UNROLL
+  for (std::size_t j = 1; j < G; j++) sums[0] += sums[j];
   return sums[0];
 }
 
@@ -91,20 +100,77 @@ template <int N> std::vector<Constant> structure_constants() {
 
 // Ψ = 1 + Z p(B) + B q(B) with B = Z². B has one eigenvalue for each pair of those of X, and each
 // twice, so p and q shorten to that many terms.
-template <int N> struct Psi {
+template <int N> class Psi {
+ public:
   static constexpr int G = generator_count(N), M = N * (N - 1) / 2;
-  using Op = Operator<G>;
 
-  Op z{}, p_of_b{}, psi;
-  std::array<Op, M> powers;  // B, B², ...
-  Array<Vec, M> sums, p, q;
+  Operator<G> psi{};
 
+  void form(const std::array<Vec, G>& x) {
+    for (const Constant& f : constants_) z_[f.a][f.b] = Vec{};
+    for (const Constant& f : constants_) z_[f.a][f.b] += f.value * x[f.c];
+    multiply<PLAIN, 1>(powers_[0], z_, z_);
+    for (int k = 1; k < M; k++) multiply<PLAIN, 1>(powers_[k], powers_[k - 1], powers_[0]);
+    LQFLOW_UNROLL_N
+    for (int k = 0; k < M; k++) sums_[k] = diagonal_sum(powers_[k]) / 2;
+    std::tie(p_, q_) = coefficients(sums_);
+    fill(p_of_b_, [&](int i, int j) {
+      Vec sum{};
+      LQFLOW_UNROLL_N
+      for (int k = 1; k < M; k++) sum += p_[k] * powers_[k - 1][i][j];
+      return sum;
+    });
+    add_diagonal(p_of_b_, p_[0]);
+    multiply<PLAIN, -1>(psi, z_, p_of_b_);
+    fill(psi, [&](int i, int j) {
+      Vec sum = psi[i][j];
+      LQFLOW_UNROLL_N
+      for (int k = 0; k < M; k++) sum += q_[k] * powers_[k][i][j];
+      return sum;
+    });
+    add_diagonal(psi, splat(1));
+  }
+
+  // The gradient of x, given that of Ψ.
+  std::array<Vec, G> pull(const Operator<G>& of_psi) {
+    Operator<G> of_p, of_z;
+    multiply<LEFT_DAGGER>(of_p, z_, of_psi);
+    multiply(of_z, of_psi, p_of_b_);
+    tape_.clear();
+    Array<Traced, M> traced;
+    for (int k = 0; k < M; k++) traced[k] = tape_.input(sums_[k]);
+    const auto [traced_p, traced_q] = coefficients(traced);
+    for (int k = 0; k < M; k++) {
+      tape_.gradient(traced_p[k]) += k == 0 ? diagonal_sum(of_p) : dot(of_p, powers_[k - 1]);
+      tape_.gradient(traced_q[k]) += dot(of_psi, powers_[k]);
+    }
+    tape_.run_back_to(1);
+
+    std::array<Operator<G>, M> of_powers;
+    for (int k = 0; k < M; k++) {
+      const Vec by_p = k + 1 < M ? p_[k + 1] : Vec{}, by_q = q_[k];
+      fill(of_powers[k], [&](int i, int j) { return by_q * of_psi[i][j] + by_p * of_p[i][j]; });
+      add_diagonal(of_powers[k], tape_.gradient(traced[k]) / 2);
+    }
+    for (int k = M - 1; k > 0; k--) {
+      multiply<ADD>(of_powers[k - 1], of_powers[k], powers_[0]);
+      multiply<ADD>(of_powers[0], powers_[k - 1], of_powers[k]);
+    }
+    multiply<RIGHT_DAGGER | ADD>(of_z, of_powers[0], z_);
+    multiply<LEFT_DAGGER | ADD>(of_z, z_, of_powers[0]);
+    std::array<Vec, G> of_x{};
+    for (const Constant& f : constants_) of_x[f.c] += f.value * of_z[f.a][f.b];
+    return of_x;
+  }
+
+ private:
   static const std::vector<Constant>& constants() {
     static const std::vector<Constant> found = structure_constants<N>();
     return found;
   }
 
-  template <class Numbers> static std::pair<Numbers, Numbers> coefficients(const Numbers& sums) {
+  template <class Numbers>
+  LQFLOW_INLINE static std::pair<Numbers, Numbers> coefficients(const Numbers& sums) {
     constexpr int count = DOUBLE ? 18 : 12;
     static constexpr auto even = series<count>([](int k) { return inverse_factorial(2 * k + 2); });
     static constexpr auto odd = series<count>([](int k) { return inverse_factorial(2 * k + 3); });
@@ -112,47 +178,11 @@ template <int N> struct Psi {
     return {shortened(even, a), shortened(odd, a)};
   }
 
-  explicit Psi(const std::array<Vec, G>& x) {
-    for (const Constant& f : constants()) z[f.a][f.b] += f.value * x[f.c];
-    powers[0] = times<NEITHER, 1>(z, z);
-    for (int k = 1; k < M; k++) powers[k] = times<NEITHER, 1>(powers[k - 1], powers[0]);
-    for (int k = 0; k < M; k++) sums[k] = diagonal_sum(powers[k]) / 2;
-    std::tie(p, q) = coefficients(sums);
-    add_diagonal(p_of_b, p[0]);
-    for (int k = 1; k < M; k++) add(p_of_b, powers[k - 1], p[k]);
-    psi = times<NEITHER, -1>(z, p_of_b);
-    add_diagonal(psi, splat(1));
-    for (int k = 0; k < M; k++) add(psi, powers[k], q[k]);
-  }
-
-  // The gradient of x, given that of Ψ.
-  std::array<Vec, G> pull(const Op& of_psi, Tape& tape) const {
-    Op of_p = times<LEFT>(z, of_psi), of_z = times(of_psi, p_of_b);
-    tape.clear();
-    Array<Traced, M> traced;
-    for (int k = 0; k < M; k++) traced[k] = tape.input(sums[k]);
-    const auto [traced_p, traced_q] = coefficients(traced);
-    for (int k = 0; k < M; k++) {
-      tape.gradient(traced_p[k]) += k == 0 ? diagonal_sum(of_p) : dot(of_p, powers[k - 1]);
-      tape.gradient(traced_q[k]) += dot(of_psi, powers[k]);
-    }
-    tape.run_back_to(1);
-
-    std::array<Op, M> of_powers{};
-    for (int k = M - 1; k >= 0; k--) {
-      add(of_powers[k], of_psi, q[k]);
-      if (k + 1 < M) add(of_powers[k], of_p, p[k + 1]);
-      add_diagonal(of_powers[k], tape.gradient(traced[k]) / 2);
-      if (k == 0) break;
-      add(of_powers[k - 1], times(of_powers[k], powers[0]));
-      add(of_powers[0], times(powers[k - 1], of_powers[k]));
-    }
-    add(of_z, times<RIGHT>(of_powers[0], z));
-    add(of_z, times<LEFT>(z, of_powers[0]));
-    std::array<Vec, G> of_x{};
-    for (const Constant& f : constants()) of_x[f.c] += f.value * of_z[f.a][f.b];
-    return of_x;
-  }
+  const std::vector<Constant>& constants_ = constants();
+  Operator<G> z_{}, p_of_b_{};
+  std::array<Operator<G>, M> powers_{};  // B, B², ...
+  Array<Vec, M> sums_, p_, q_;
+  Tape tape_;
 };
 
 // log det m by elimination without pivoting: NaN after a negative pivot. With `Invert` m becomes
@@ -160,28 +190,36 @@ template <int N> struct Psi {
 template <bool Invert, class M> LQFLOW_OUTLINE Vec eliminate(M& m) {
   constexpr int size = std::tuple_size_v<M>;
   Vec determinant = splat(1);
-  LQFLOW_UNROLL for (int k = 0; k < size; k++) {
+  LQFLOW_UNROLL
+  for (int k = 0; k < size; k++) {
     const Vec pivot = m[k][k], inverse = 1 / pivot;
     const int first = Invert ? 0 : k + 1;
     determinant *= pivot < 0 ? splat(Limits::quiet_NaN()) : pivot;
     m[k][k] = splat(1);
-    auto row = m[k];
-    LQFLOW_UNROLL for (int j = first; j < size; j++) row[j] *= inverse;
+    std::array<Vec, size> row;
+    LQFLOW_UNROLL
+    for (int j = first; j < size; j++) row[j] = m[k][j] * inverse;
 #pragma GCC unroll 1
     for (int i = first; i < size; i++) {
       const Vec factor = m[i][k];
-      m[i][k] = Vec{};
-      LQFLOW_UNROLL for (int j = first; j < size; j++) m[i][j] -= factor * row[j];
+      if (Invert) m[i][k] = Vec{};
+      LQFLOW_UNROLL
+      for (int j = first; j < size; j++) m[i][j] -= factor * row[j];
     }
-    m[k] = row;
+    if constexpr (Invert) {
+      LQFLOW_UNROLL
+      for (int j = 0; j < size; j++) m[k][j] = row[j];
+    }
   }
   return log(determinant);
 }
 
 // (tr (DᵀD)⁸)^(1/16), or infinity where X is beyond the series.
 template <class Vector, class M> Vec lipschitz_bound(const Vector& x, const M& d) {
-  const M second = times<LEFT, 1>(d, d), fourth = times<NEITHER, 1>(second, second);
-  const M eighth = times<NEITHER, 1>(fourth, fourth);
+  M fourth, eighth;
+  multiply<LEFT_DAGGER, 1>(eighth, d, d);
+  multiply<PLAIN, 1>(fourth, eighth, eighth);
+  multiply<PLAIN, 1>(eighth, fourth, fourth);
   Vec square{};
   for (const Vec& each : x) square += each * each;
   const Vec bound = sqrt(sqrt(sqrt(sqrt(dot(eighth, eighth)))));
@@ -216,19 +254,22 @@ void link_jacobian(Call& call) {
   if (call.flag()) operators = {in.operators(), in.operators()};
   with_tuned_size(in.n, [&](auto size) {
     constexpr int g = generator_count(size);
-    for_blocks(call, in.links, g * g * g / 16.0, [&](Block block) {
-      const auto x = get_vector<g>(in.x, block);
-      Operator<g> d;
-      in.d.get(d, block);
-      const Psi<size> psi(x);
-      auto j = times(psi.psi, d);
-      add_diagonal(j, splat(1));
-      log_det.set(0, block, operators ? eliminate<true>(j) : eliminate<false>(j));
-      lipschitz.set(0, block, lipschitz_bound(x, d));
-      if (!operators) return;
-      operators->first.set(psi.psi, block);
-      operators->second.set(j, block);
-    });
+    for_blocks(
+        call, in.links, g * g * g / 16.0, [] { return Psi<decltype(size)::value>(); },
+        [&](auto& psi, Block block) {
+          const auto x = get_vector<g>(in.x, block);
+          Operator<g> d;
+          in.d.get(d, block);
+          psi.form(x);
+          Operator<g> j;
+          multiply(j, psi.psi, d);
+          add_diagonal(j, splat(1));
+          log_det.set(0, block, operators ? eliminate<true>(j) : eliminate<false>(j));
+          lipschitz.set(0, block, lipschitz_bound(x, d));
+          if (!operators) return;
+          operators->first.set(psi.psi, block);
+          operators->second.set(j, block);
+        });
   });
 }
 
@@ -240,22 +281,25 @@ void link_jacobian_pullback(Call& call) {
   const Operators by_d = in.operators();
   with_tuned_size(in.n, [&](auto size) {
     constexpr int g = generator_count(size);
-    for_blocks(call, in.links, g * g * g / 6.0, [] { return Tape(); }, [&](Tape& tape, Block block) {
-        Operator<g> d;
-      in.d.get(d, block);
-        const Psi<size> psi(get_vector<g>(in.x, block));
-        auto j = times(psi.psi, d);
-        add_diagonal(j, splat(1));
-        eliminate<true>(j);
-        const Vec factor = cotangent.get(0, block);
-        Operator<g> of_j;
-        for (int a = 0; a < g; a++) {
-          for (int b = 0; b < g; b++) of_j[a][b] = factor * j[b][a];
-        }
-        by_d.set(times<LEFT>(psi.psi, of_j), block);
-        const auto of_x = psi.pull(times<RIGHT>(of_j, d), tape);
-        for (int a = 0; a < g; a++) by_x.set(a, block, of_x[a]);
-    });
+    for_blocks(
+        call, in.links, g * g * g / 6.0, [] { return Psi<decltype(size)::value>(); },
+        [&](auto& psi, Block block) {
+          Operator<g> d;
+          in.d.get(d, block);
+          psi.form(get_vector<g>(in.x, block));
+          Operator<g> j;
+          multiply(j, psi.psi, d);
+          add_diagonal(j, splat(1));
+          eliminate<true>(j);
+          const Vec factor = cotangent.get(0, block);
+          Operator<g> of_j;
+          fill(of_j, [&](int a, int b) { return factor * j[b][a]; });
+          multiply<LEFT_DAGGER>(j, psi.psi, of_j);
+          by_d.set(j, block);
+          multiply<RIGHT_DAGGER>(j, of_j, d);
+          const auto of_x = psi.pull(j);
+          for (int a = 0; a < g; a++) by_x.set(a, block, of_x[a]);
+        });
   });
 }
 

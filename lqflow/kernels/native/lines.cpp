@@ -8,13 +8,13 @@ namespace {
 struct Inputs {
   Stencil stencil;
   Program program;
-  std::vector<const Real*> fields;
+  Arrays arrays;
   Reals weights;
 
   Inputs(Call& call, Code last_code)
       : stencil(call),
         program(call, stencil, last_code),
-        fields(take_fields(call)),
+        arrays(take_arrays(call)),
         weights(call.input(), program.weight_count, stencil.count, true) {}
 
   [[nodiscard]] Matrices sums(Buffer buffer, Layout layout) const {
@@ -22,53 +22,57 @@ struct Inputs {
   }
 
  private:
-  std::vector<const Real*> take_fields(Call& call) const {
-    std::vector<const Real*> found(program.field_count);
-    for (const Real*& field : found) field = stencil.field(call.input());
+  Arrays take_arrays(Call& call) const {
+    Arrays found(stencil.sizes.size());
+    for (std::size_t k = 0; k < found.size(); k++) found[k] = stencil.array(call.input(), k);
     return found;
   }
 };
 
 }  // namespace
 
-// sites, fields..., weights -> sums
+// sites, arrays..., weights -> sums
 void line_sums(Call& call) {
   const Inputs in(call, Code::WRITE_SUM);
   const Matrices out = in.sums(call.output(), layout_of(call));
   with_any_size(in.stencil.n, [&](auto size) {
-    const auto make = [&] { return Machine<size>(in.stencil, in.program, in.fields, in.weights); };
-    for_blocks(call, in.stencil.count, in.program.products(in.stencil.n), make, [&](auto& machine, Block block) {
-      machine.run(block, [&](const Instruction& write, auto& /*result*/, auto& sum, auto& /*b*/) {
-        out.set(sum, block, write.index);
-      });
-    });
+    const auto make = [&] { return Machine<size>(in.stencil, in.program, in.arrays, in.weights); };
+    for_blocks(call, in.stencil.count, in.program.products(in.stencil.n), make,
+               [&](auto& machine, Block block) {
+                 machine.run(block, [&](const Instruction& write, auto& /*result*/, auto& sum,
+                                        auto& /*b*/) { out.set(sum, block, write.index); });
+               });
   });
 }
 
-// sites, fields..., weights, cotangent -> the cotangents that the plan asks for
+// sites, arrays..., weights, cotangent -> the cotangents that the plan asks for
 //
 // Lines of different sites add to the same links, so this runs on one thread.
 void line_sums_pullback(Call& call) {
   const Inputs in(call, Code::ADD_TO_LINK);
   const Stencil& stencil = in.stencil;
   const Matrices cotangent = in.sums(call.input(), layout_of(call));
-  std::vector<Real*> by_field(in.fields.size());
-  for (Real*& out : by_field) out = call.flag() ? stencil.field(call.output()) : nullptr;
+  Arrays by_array(in.arrays.size());
+  for (std::size_t k = 0; k < by_array.size(); k++) {
+    by_array[k] = call.flag() ? stencil.array(call.output(), k) : nullptr;
+  }
   const bool weighted = call.flag();
   RealsGradient by_weight(weighted ? call.output() : Buffer{nullptr, REAL, 0},
                           weighted ? in.program.weight_count : 0, stencil.count);
   for (const Instruction& each : in.program.instructions) {
     require(each.code != Code::WRITE_SUM && (each.code != Code::WRITE_WEIGHT || weighted) &&
-                (each.code != Code::ADD_TO_LINK || by_field[each.field] != nullptr),
+                (each.code != Code::ADD_TO_LINK ||
+                 by_array[stencil.links[each.index].array] != nullptr),
             "the program writes to an output that is not there");
   }
   call.check_taken();
 
-  for (Real* out : by_field) {
-    if (out != nullptr) std::fill_n(out, stencil.links * 2 * stencil.n * stencil.n, 0);
+  for (std::size_t k = 0; k < by_array.size(); k++) {
+    if (by_array[k] != nullptr)
+      std::memset(by_array[k], 0, stencil.sizes[k] * stencil.n * stencil.n * 2 * sizeof(Real));
   }
   with_any_size(stencil.n, [&](auto size) {
-    Machine<size> machine(stencil, in.program, in.fields, in.weights);
+    Machine<size> machine(stencil, in.program, in.arrays, in.weights);
     for_blocks(0, stencil.count, [&](Block block) {
       machine.run(block, [&](const Instruction& each, auto& result, auto& a, auto& b) {
         if (each.code == Code::READ_COTANGENT) {
@@ -76,7 +80,7 @@ void line_sums_pullback(Call& call) {
         } else if (each.code == Code::WRITE_WEIGHT) {
           by_weight.set(each.index, block, each.form & LEFT_DAGGER ? trace(a, b).re : inner(a, b));
         } else {
-          machine.around.add_conjugate(a, by_field[each.field], each.index);
+          machine.around.add_conjugate(a, each.index, by_array);
         }
       });
     });
@@ -84,28 +88,26 @@ void line_sums_pullback(Call& call) {
   by_weight.finish();
 }
 
-// sites, field, values -> the field with distinct links replaced by the values, or added to
+// sites, field, values -> the field with distinct links replaced by the values
 void put_links(Call& call) {
   const Stencil stencil(call);
-  const bool add = call.flag();
+  require(stencil.sizes.size() == 1, "the links must lie in one field");
   const int slots = stencil.last_link() + 1;
-  const Real* before = stencil.field(call.input());
+  const Real* before = stencil.array(call.input());
   const Matrices values(call.input(), Layout::STACKED, stencil.n, slots, stencil.count);
-  Real* field = stencil.field(call.output());
-  copy_field(call, stencil, before, field);
+  const Arrays field{stencil.array(call.output())};
+  copy_field(call, stencil, before, field[0]);
   with_any_size(stencil.n, [&](auto size) {
     const int reals = 2 * stencil.n * stencil.n;
-    const auto make = [&] { return Neighbourhood<size>(stencil); };
+    const auto make = [&] { return Neighbourhood<size>(stencil, field); };
     for_blocks(call, stencil.count, slots, make, [&](auto& around, Block block) {
       const int count = size > 0 ? 2 * size * size : reals;
       around.move_to(block);
       for (int k = 0; k < slots; k++) {
-        const Places<Real> targets = around.places(field, k);
+        const Places<Real> targets = around.targets(k, field);
         for (int lane = 0; lane < block.lanes; lane++) {
           const Real* from = values.at(block.first + lane, k);
-          Real* to = targets[lane];
-#pragma omp simd
-          for (int r = 0; r < count; r++) to[r] = add ? to[r] + from[r] : from[r];
+          std::memcpy(targets[lane], from, count * sizeof(Real));
         }
       }
     });

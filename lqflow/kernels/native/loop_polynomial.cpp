@@ -80,40 +80,52 @@ template <int N> class Polynomial {
   void set_derivative(const Operators& out, Block block) {
     // sandwich[a](j, k) = o_a(W E_jk + Σ c L_i E_jk L_j), for the matrices E_jk with a single 1.
     std::array<Matrix<N>, G> sandwich;
-    for (int jk = 0; jk < N * N; jk++) {
-      const int j = jk / N, k = jk % N;
-      Matrix<N> outer = zero_matrix<N>();
-      for (int i = 0; i < N; i++) outer(i, k) = w(i, j);
+    std::array<Matrix<N>, N> outer;
+    for (int j = 0; j < N; j++) {
+      LQFLOW_UNROLL_N
+      for (int k = 0; k < N; k++) {
+        outer[k].fill([&](int il) { return il % N == k ? w(il / N, j) : Complex{}; });
+      }
       for_terms([&](const Term& term, const Loop& a, const Loop& b, int t) {
         if (term.factor != Factor::LOOP) return;
-        LQFLOW_UNROLL for (int i = 0; i < N; i++) {
+        LQFLOW_UNROLL_N
+        for (int i = 0; i < N; i++) {
           const Complex left = a.value(i, j) * weights_[t];
-          LQFLOW_UNROLL for (int l = 0; l < N; l++) add_product(outer(i, l), left, b.value(k, l));
+          LQFLOW_UNROLL
+          for (int kl = 0; kl < N * N; kl++)
+            add_product(outer[kl / N](i, kl % N), left, b.value[kl]);
         }
       });
-      const Overlaps z = overlaps(outer);
-      LQFLOW_UNROLL for (int a = 0; a < G; a++) sandwich[a][jk] = -conj(z[a]);
+      for (int k = 0; k < N; k++) {
+        const Overlaps z = overlaps(outer[k]);
+        LQFLOW_UNROLL
+        for (int a = 0; a < G; a++) sandwich[a](j, k) = -conj(z[a]);
+      }
     }
     form_slopes();
     Operator<G> d;
     for (int a = 0; a < G; a++) {
       const Overlaps z = overlaps(sandwich[a]);
       std::array<Vec, G> row;
-      LQFLOW_UNROLL for (int b = 0; b < G; b++) row[b] = z[b].re;
+      LQFLOW_UNROLL
+      for (int b = 0; b < G; b++) row[b] = z[b].re;
       for (const Loop& loop : loops_) {
         if (!loop.traced) continue;
         const Complex own = loop.overlaps[a];
-        LQFLOW_UNROLL for (int b = 0; b < G; b++) row[b] += own.re * loop.slopes[b].re;
-        LQFLOW_UNROLL for (int b = 0; b < G; b++) row[b] -= own.im * loop.slopes[b].im;
+        LQFLOW_UNROLL
+        for (int b = 0; b < G; b++) row[b] += own.re * loop.slopes[b].re;
+        LQFLOW_UNROLL
+        for (int b = 0; b < G; b++) row[b] -= own.im * loop.slopes[b].im;
       }
-      LQFLOW_UNROLL for (int b = 0; b < G; b++) d[a][b] = row[b];
+      LQFLOW_UNROLL
+      for (int b = 0; b < G; b++) d[a][b] = row[b];
     }
     out.set(d, block);
   }
 
   // After `form`: from the gradients of W and of any D to those of the inputs.
-  void pull(Matrix<N>& of_w, const std::optional<Operators>& of_d, Block block, const Matrices& by_link,
-            const Matrices& by_path, RealsGradient& by_weight) {
+  void pull(Matrix<N>& of_w, const std::optional<Operators>& of_d, Block block,
+            const Matrices& by_link, const Matrices& by_path, RealsGradient& by_weight) {
     for (Loop& loop : loops_) loop.gradient.clear();
     std::fill(of_weights_.begin(), of_weights_.end(), Vec{});
     if (of_d) pull_derivative(of_w, *of_d, block);
@@ -123,6 +135,7 @@ template <int N> class Polynomial {
       if (!loop.traced) continue;
       loop.gradient.add(of_w, conj(loop.factor));
       loop.of_factor = Complex{};
+      LQFLOW_UNROLL
       for (int k = 0; k < N * N; k++) add_product<true>(loop.of_factor, loop.value[k], of_w[k]);
     }
     for_terms([&](const Term& term, Loop& a, Loop& b, int t) {
@@ -163,13 +176,16 @@ template <int N> class Polynomial {
 
   void form_slopes() {
     for (Loop& loop : loops_) {
-      loop.overlaps = overlaps(loop.value);
-      loop.slopes.fill(Complex{});
+      if (!loop.traced) continue;
+      const Overlaps z = overlaps(loop.value);
+      LQFLOW_UNROLL
+      for (int k = 0; k < G; k++) loop.overlaps[k] = z[k], loop.slopes[k] = Complex{};
     }
     for_terms([&](const Term& term, Loop& a, const Loop& b, int t) {
       if (term.factor == Factor::LOOP) return;
       const Vec c = weights_[t], signed_c = term.factor == Factor::TRACE ? c : -c;
-      LQFLOW_UNROLL for (int k = 0; k < G; k++) {
+      LQFLOW_UNROLL
+      for (int k = 0; k < G; k++) {
         a.slopes[k] += {b.overlaps[k].re * c, b.overlaps[k].im * signed_c};
       }
     });
@@ -189,10 +205,12 @@ template <int N> class Polynomial {
       for (int i = 0; i < N; i++) of_w(i, j) += of_outer(i, k);
       for_terms([&](const Term& term, Loop& a, Loop& b, int t) {
         if (term.factor != Factor::LOOP) return;
-        LQFLOW_UNROLL for (int i = 0; i < N; i++) {
+        LQFLOW_UNROLL
+        for (int i = 0; i < N; i++) {
           Complex left{};
           const Complex scaled = a.value(i, j) * weights_[t];
-          LQFLOW_UNROLL for (int l = 0; l < N; l++) {
+          LQFLOW_UNROLL
+          for (int l = 0; l < N; l++) {
             add_product<false, true>(left, of_outer(i, l), b.value(k, l));
             add_product<true>(b.gradient(k, l), scaled, of_outer(i, l));
           }
@@ -207,7 +225,8 @@ template <int N> class Polynomial {
       if (!loop.traced) continue;
       for (int a = 0; a < G; a++) {
         Complex row{}, column{};
-        LQFLOW_UNROLL for (int b = 0; b < G; b++) {
+        LQFLOW_UNROLL
+        for (int b = 0; b < G; b++) {
           row += loop.slopes[b] * of_d[a][b];
           column += loop.overlaps[b] * of_d[b][a];
         }
@@ -217,7 +236,8 @@ template <int N> class Polynomial {
     }
     for_terms([&](const Term& term, const Loop& a, Loop& b, int t) {
       if (term.factor == Factor::LOOP) return;
-      LQFLOW_UNROLL for (int k = 0; k < G; k++) {
+      LQFLOW_UNROLL
+      for (int k = 0; k < G; k++) {
         const Complex gradient = term.of_trace(a.of_slopes[k]);
         b.of_overlaps[k] += gradient * weights_[t];
         of_weights_[t] += inner(gradient, b.overlaps[k]);
@@ -247,10 +267,10 @@ void loop_polynomial(Call& call) {
   if (in.with_derivative) d.emplace(call.output(), in.g, in.count);
   with_tuned_size(in.n, [&](auto size) {
     const auto make = [&] { return Polynomial<size>(in); };
-for_blocks(call, in.count, (d ? 5 : 2) * in.loops, make, [&](auto& polynomial, Block block) {
-        polynomial.form(block);
-        x.set(polynomial.w, block);
-        if (d) polynomial.set_derivative(*d, block);
+    for_blocks(call, in.count, (d ? 5 : 2) * in.loops, make, [&](auto& polynomial, Block block) {
+      polynomial.form(block);
+      x.set(polynomial.w, block);
+      if (d) polynomial.set_derivative(*d, block);
     });
   });
 }
@@ -266,12 +286,13 @@ void loop_polynomial_pullback(Call& call) {
   RealsGradient by_weight(call.output(), static_cast<Index>(in.terms.size()), in.count);
   with_tuned_size(in.n, [&](auto size) {
     const auto make = [&] { return Polynomial<size>(in); };
-for_blocks(call, in.count, (of_d ? 12 : 6) * in.loops, make, [&](auto& polynomial, Block block) {
-Matrix<size> of_w;
-        polynomial.form(block);
-        of_x.get_gradient(of_w, block);
-        polynomial.pull(of_w, of_d, block, by_link, by_path, by_weight);
-    });
+    for_blocks(call, in.count, (of_d ? 12 : 6) * in.loops, make,
+               [&](auto& polynomial, Block block) {
+                 Matrix<size> of_w;
+                 polynomial.form(block);
+                 of_x.get_gradient(of_w, block);
+                 polynomial.pull(of_w, of_d, block, by_link, by_path, by_weight);
+               });
   });
   by_weight.finish();
 }

@@ -19,7 +19,7 @@ template <int N> Vec shrink(Matrix<N>& x, Vec& factor) {
     square *= step * step;
     halvings += large ? splat(1) : Vec{};
   }
-  x.scale(factor);
+  if (any(halvings > 0)) x.scale(factor);
   return halvings;
 }
 
@@ -34,22 +34,20 @@ template <int N> Matrix<N> exponential_of(Matrix<N>& x) {
   Vec factor;
   const Vec halvings = shrink(x, factor);
   Array<Complex, N> traces(n);
-  Matrix<N> power = x;
+  Matrix<N> result(n), power(n);
   traces[0] = trace(x);
-  for (int k = 1; k < n; k++) {
+  if (n > 1) traces[1] = trace(x, x);
+  for (int k = 2; k < n; k++) {
+    k == 2 ? multiply(power, x, x) : multiply(power, result = power, x);
     traces[k] = trace(power, x);
-    if (k + 1 < n) power = product(power, x);
   }
   const auto f = shortened(terms, characteristic(traces));
 
   // `power` is the highest one that the polynomial needs.
-  Matrix<N> result = zero_matrix<N>(n);
+  result.fill([&](int k) { return n > 1 ? x[k] * f[std::min(n - 1, 1)] : Complex{}; });
   result.add_diagonal(f[0]);
   if (n > 2) result.add(power, f[n - 1]);
-  for (int k = 1; k < std::max(n - 1, std::min(n, 2)); k++) {
-    power = k == 1 ? x : product(power, x);
-    result.add(power, f[k]);
-  }
+  for (int k = 2; k < n - 1; k++) result.add(power = product(k == 2 ? x : power, x), f[k]);
   for (Real k = 0; any(halvings > k); k++) choose(result, halvings > k, product(result, result));
   return result;
 }
@@ -92,7 +90,7 @@ struct Links {
   // Calls work(block, a, b) with two matrices to fill.
   template <class Work> void for_each(double products, Work work) const {
     with_any_size(n, [&](auto size) {
-      const auto make = [&] { return std::pair{Matrix<size>(n), Matrix<size>(n)}; };
+      const auto make = [&] { return std::pair{zero_matrix<size>(n), zero_matrix<size>(n)}; };
       for_blocks(call, count, products * n * n * n / 27, make,
                  [&](auto& own, Block block) { work(block, own.first, own.second); });
     });
@@ -154,6 +152,25 @@ void exponential_pullback(Call& call) {
     if (!moving) return;
     multiply(y, adjoint, gradient);
     by_link.set_gradient(y, block);
+  });
+}
+
+// x, c, u, (a, b) -> x' = a x + b (the part of c u† in the algebra), exp(x') u
+void drift(Call& call) {
+  const Links links{call};
+  const Matrices steps = links.input(), staples = links.input(), before = links.input();
+  const Real* factors = checked(call.input(), REAL, 2);
+  const Matrices new_steps = links.output(), after = links.output();
+  links.for_each(12, [&](Block block, auto& m, auto& u) {
+    staples.get(m, block);
+    before.get(u, block);
+    auto x = product<RIGHT_DAGGER>(m, u);
+    project(x);
+    steps.get(m, block);
+    x.fill([&](int k) { return m[k] * factors[0] + x[k] * factors[1]; });
+    new_steps.set(x, block);
+    multiply(m, exponential_of(x), u);
+    after.set(m, block);
   });
 }
 

@@ -69,7 +69,8 @@ template <int N> class Matrix {
   // Sets entry k to entry(k).
   template <class Entry> LQFLOW_INLINE void fill(Entry entry) {
     const int total = count();
-    LQFLOW_UNROLL for (int k = 0; k < total; k++) entries_[k] = entry(k);
+    LQFLOW_UNROLL
+    for (int k = 0; k < total; k++) entries_[k] = entry(k);
   }
   LQFLOW_INLINE void clear() {
     fill([](int) { return Complex{}; });
@@ -80,8 +81,15 @@ template <int N> class Matrix {
   LQFLOW_INLINE void add(const Matrix& m) {
     fill([&](int k) { return entries_[k] + m[k]; });
   }
-  template <class Factor> LQFLOW_INLINE void add(const Matrix& m, Factor factor) {
+  LQFLOW_INLINE void add(const Matrix& m, Vec factor) {
     fill([&](int k) { return entries_[k] + m[k] * factor; });
+  }
+  LQFLOW_INLINE void add(const Matrix& m, Complex factor) {
+    fill([&](int k) {
+      Complex sum = entries_[k];
+      add_product(sum, m[k], factor);
+      return sum;
+    });
   }
   template <class Factor> LQFLOW_INLINE void scale(Factor factor) {
     fill([&](int k) { return entries_[k] * factor; });
@@ -123,9 +131,11 @@ template <int N> LQFLOW_INLINE Complex trace(const Matrix<N>& m) {
 template <int N> LQFLOW_INLINE Complex trace(const Matrix<N>& a, const Matrix<N>& b) {
   const int n = a.size();
   Complex sum{};
-  LQFLOW_UNROLL_N for (int i = 0; i < n; i++) {
+  LQFLOW_UNROLL_N
+  for (int i = 0; i < n; i++) {
     Complex row{};
-    LQFLOW_UNROLL_N for (int j = 0; j < n; j++) add_product(row, a(i, j), b(j, i));
+    LQFLOW_UNROLL_N
+    for (int j = 0; j < n; j++) add_product(row, a(i, j), b(j, i));
     sum += row;
   }
   return sum;
@@ -135,7 +145,8 @@ template <int N> LQFLOW_INLINE Complex trace(const Matrix<N>& a, const Matrix<N>
 template <int N> LQFLOW_INLINE Vec inner(const Matrix<N>& a, const Matrix<N>& b) {
   Complex sum{};
   const int count = a.count();
-  LQFLOW_UNROLL for (int k = 0; k < count; k++) {
+  LQFLOW_UNROLL
+  for (int k = 0; k < count; k++) {
     sum.re += a[k].re * b[k].re;
     sum.im += a[k].im * b[k].im;
   }
@@ -151,15 +162,19 @@ LQFLOW_INLINE void multiply_row(Matrix<N>& c, const Left& a, const Matrix<N>& b,
   constexpr bool left = (F & LEFT_DAGGER) != 0, right = (F & RIGHT_DAGGER) != 0;
   const int n = b.size();
   std::array<Complex, Width> sums;
-  LQFLOW_UNROLL for (int j = 0; j < Width; j++) sums[j] = F & ADD ? c(i, first + j) : Complex{};
-  LQFLOW_UNROLL_N for (int k = 0; k < n; k++) {
+  LQFLOW_UNROLL
+  for (int j = 0; j < Width; j++) sums[j] = F & ADD ? c(i, first + j) : Complex{};
+  LQFLOW_UNROLL_N
+  for (int k = 0; k < n; k++) {
     const Complex factor = left ? a(k, i) : a(i, k);
-    LQFLOW_UNROLL for (int j = 0; j < Width; j++) {
+    LQFLOW_UNROLL
+    for (int j = 0; j < Width; j++) {
       const Complex& other = right ? b(first + j, k) : b(k, first + j);
       add_product<left, right>(sums[j], factor, {in_register(other.re), in_register(other.im)});
     }
   }
-  LQFLOW_UNROLL for (int j = 0; j < Width; j++) c(i, first + j) = sums[j];
+  LQFLOW_UNROLL
+  for (int j = 0; j < Width; j++) c(i, first + j) = sums[j];
 }
 
 // c = a b in the form F, where a(i, j) gives the entries of a. The result must be neither factor.
@@ -167,7 +182,8 @@ template <int F, int N, class Left>
 LQFLOW_INLINE void multiply_entries(Matrix<N>& c, const Left& a, const Matrix<N>& b) {
   constexpr int width = N > 0 ? N : 4;
   const int n = b.size();
-  LQFLOW_UNROLL_N for (int i = 0; i < n; i++) {
+  LQFLOW_UNROLL_N
+  for (int i = 0; i < n; i++) {
     int j = 0;
     for (; j + width <= n; j += width) multiply_row<F, width>(c, a, b, i, j);
     for (; j + 2 <= n; j += 2) multiply_row<F, 2>(c, a, b, i, j);

@@ -53,7 +53,8 @@ void for_blocks(const Call& call, Index links, double products, Make make, Work 
 }
 
 template <class Work> void for_blocks(const Call& call, Index links, double products, Work work) {
-  for_blocks(call, links, products, [] { return 0; }, [&](int /*own*/, Block block) { work(block); });
+  for_blocks(
+      call, links, products, [] { return 0; }, [&](int /*own*/, Block block) { work(block); });
 }
 
 // Calls work(size), with a type that holds the matrix size N: n itself if it is tuned, and else 0.
@@ -74,6 +75,22 @@ template <class T> LQFLOW_INLINE Places<T> places(T* start, Index stride, Block 
   Places<T> found;
   for (int lane = 0; lane < LANES; lane++) found[lane] = start + block.link(lane) * stride;
   return found;
+}
+
+// A kernel reads many arrays in bursts, which the processor's own prefetcher does not follow.
+constexpr Index AHEAD = LANES;
+
+template <bool Write, class T>
+LQFLOW_INLINE void prefetch(const Places<T>& places, Index reals, Index distance) {
+#pragma GCC unroll 16
+  for (T* place : places) {
+    // As a number, since the address may lie beyond the array.
+    const auto start = reinterpret_cast<std::uintptr_t>(place) + distance * sizeof(Real);
+    LQFLOW_UNROLL
+    for (std::size_t k = 0; k < reals * sizeof(Real); k += 64) {
+      __builtin_prefetch(reinterpret_cast<const void*>(start + k), Write, 2);
+    }
+  }
 }
 
 // Real numbers of shape (rows, links), or (rows, 1) if all links share them.
@@ -152,10 +169,13 @@ class Operators {
       : data_(checked(buffer, REAL, checked_product({links, g, g}))) {}
 
   template <std::size_t G> LQFLOW_OUTLINE void get(Operator<G>& m, Block block) const {
-    gather(G * G, places<const Real>(data_, G * G, block), [&](int k, Vec v) { m[k / G][k % G] = v; });
+    prefetch<false>(places(data_, G * G, block), G * G, AHEAD * G * G);
+    gather(G * G, places<const Real>(data_, G * G, block),
+           [&](int k, Vec v) { m[k / G][k % G] = v; });
   }
 
   template <std::size_t G> LQFLOW_OUTLINE void set(const Operator<G>& m, Block block) const {
+    prefetch<true>(places(data_, G * G, block), G * G, AHEAD * G * G);
     scatter(G * G, places(data_, G * G, block), [&](int k) { return m[k / G][k % G]; });
   }
 
@@ -199,6 +219,7 @@ class Matrices {
       return expand(m, [&](int a) { return Complex{x.get(a * slots_ + slot, block), Vec{}}; });
     }
     const auto from = places<const Real>(at(0, slot), link_stride_, block);
+    prefetch<false>(from, 2 * m.count(), AHEAD * link_stride_);
     if (whole()) return gather(m, from);
     Matrix<1> trace;
     gather(trace, from);
@@ -211,10 +232,12 @@ class Matrices {
       const Reals x(data_, links_);
       const auto z = overlaps(m);
       const int count = generator_count(m.size());
-      LQFLOW_UNROLL for (int a = 0; a < count; a++) x.set(a * slots_ + slot, block, z[a].re);
+      LQFLOW_UNROLL
+      for (int a = 0; a < count; a++) x.set(a * slots_ + slot, block, z[a].re);
       return;
     }
     const auto to = places(at(0, slot), link_stride_, block);
+    prefetch<true>(to, 2 * m.count(), AHEAD * link_stride_);
     if (whole()) return scatter(to, m);
     Matrix<1> sum;
     sum[0] = trace(m);

@@ -175,15 +175,17 @@ void spectral(Call& call) {
   const Reals log_det(call.output(), 1, in.count);
   with_tuned_size(in.n, [&](auto size) {
     constexpr int n = size;
-    const auto make = [&] { return Splines<Vec>(in.coefficients, in.bins, in.cartesian, in.inverse); };
-for_blocks(call, in.count, 6 * n * n, make, [&](Splines<Vec>& splines, Block block) {
-        const Spectrum<n> spectrum(in, block);
-        splines.move_to(block);
-        const Motion<Vec, n> motion(spectrum.gaps, splines, in.cartesian);
-        std::array<Complex, n> turns;
-        for (int k = 0; k < n; k++) turns[k] = phase_factor(motion.shifts[k]);
-        moved.set(product(spectrum.with_eigenvalues(turns), spectrum.link), block);
-        log_det.set(0, block, motion.log_det);
+    const auto make = [&] {
+      return Splines<Vec>(in.coefficients, in.bins, in.cartesian, in.inverse);
+    };
+    for_blocks(call, in.count, 6 * n * n, make, [&](Splines<Vec>& splines, Block block) {
+      const Spectrum<n> spectrum(in, block);
+      splines.move_to(block);
+      const Motion<Vec, n> motion(spectrum.gaps, splines, in.cartesian);
+      std::array<Complex, n> turns;
+      for (int k = 0; k < n; k++) turns[k] = phase_factor(motion.shifts[k]);
+      moved.set(product(spectrum.with_eigenvalues(turns), spectrum.link), block);
+      log_det.set(0, block, motion.log_det);
     });
   });
 }
@@ -198,12 +200,12 @@ void spectral_pullback(Call& call) {
   RealsGradient by_coefficient(call.output(), in.rows, in.count);
   with_tuned_size(in.n, [&](auto size) {
     const auto make = [&] { return Pullback<size>(in); };
-for_blocks(call, in.count, 12 * size * size, make, [&](auto& pullback, Block block) {
-Matrix<size> gradient;
-        of_moved.get_gradient(gradient, block);
-        auto of_rest = pullback.pull(block, gradient, of_log_det.get(0, block), by_coefficient);
-        by_link.set_gradient(gradient, block);
-        by_rest.set_gradient(of_rest, block);
+    for_blocks(call, in.count, 12 * size * size, make, [&](auto& pullback, Block block) {
+      Matrix<size> gradient;
+      of_moved.get_gradient(gradient, block);
+      auto of_rest = pullback.pull(block, gradient, of_log_det.get(0, block), by_coefficient);
+      by_link.set_gradient(gradient, block);
+      by_rest.set_gradient(of_rest, block);
     });
   });
   by_coefficient.finish();

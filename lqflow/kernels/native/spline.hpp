@@ -108,9 +108,8 @@ template <class T> T within_unit(const T& z) {
 }
 
 // The spline or its inverse at a point of the bin, which may be the first or the last.
-template <class T>
-Stretch<T> spline(const std::array<T, Knots::PARTS>& bin, Mask first, Mask last, const T& point,
-                  bool inverse) {
+template <class T> Stretch<T> spline(const std::array<T, Knots::PARTS>& bin, Mask first, Mask last,
+                                     const T& point, bool inverse) {
   const auto& [left, right, bottom, top, left_slope, right_slope] = bin;
   const T width = right - left, height = top - bottom, mean = height / width;
   const T bend = left_slope + right_slope - mean * 2;

@@ -5,134 +5,154 @@
 
 namespace lqflow {
 
-// The lattice, the sites, and the links near each, which distinct shifts along the axes reach.
+// The sites, the arrays of matrices, and where in those the links near each site lie.
+//
+// A link's place in its array is a constant plus one term for each axis, of which the batch is the
+// first: ((x + distance) % extent) / divisor · stride.
 struct Stencil {
-  struct Shift {
-    int axis, distance;
+  struct Term {
+    int axis, distance, divisor, stride;
+  };
+  struct Link {
+    int array, constant;
   };
 
-  int n, dims;
-  Index fields, count, links;  // the size of the batch, the sites listed, and all links
-  std::vector<int> extents, strides;
-  std::vector<int> directions, shifts;  // for each link its direction, and d numbers in `distinct`
-  std::vector<Shift> distinct;
+  int n, axes;
+  Index count;
   const std::int32_t* sites;
+  std::vector<int> extents;
+  std::vector<Index> sizes;  // the number of matrices in each array
+  std::vector<Term> terms;
+  std::vector<Link> links;
+  std::vector<int> terms_of_links;
 
   explicit Stencil(Call& call)
       : n(call.number(1, LARGEST_N)),
-        dims(call.length(1)),
-        fields(call.number(1)),
+        axes(call.length(1)),
         count(call.number(1)),
-        links(dims),
-        extents(dims),
-        strides(dims + 1),
-        sites(checked<std::int32_t>(call.input(), Element::INT32, (dims + 1) * count)) {
-    for (int& extent : extents) extent = call.number(1, INT32_MAX / 2);
-    for (int axis = dims; axis >= 0; axis--) {
-      const Index extent = axis > 0 ? extents[axis - 1] : fields;
-      strides[axis] = static_cast<int>(links);
-      links *= extent;
-      require(links <= INT32_MAX, "the fields hold 2^31 links or more");
-      const auto [low, high] = range(sites + axis * count);
-      require(low >= 0 && high < extent, "a site lies outside the lattice");
+        sites(checked<std::int32_t>(call.input(), Element::INT32, axes * count)),
+        extents(axes) {
+    for (int axis = 0; axis < axes; axis++) {
+      extents[axis] = call.number(1, INT32_MAX / 2);
+      require(all_below(sites + axis * count, extents[axis]), "a site lies outside the lattice");
     }
-    distinct.resize(call.length());
-    for (Shift& shift : distinct) {
-      shift.axis = call.number(0, dims - 1);
-      shift.distance = call.number(0, extents[shift.axis] - 1);
+    sizes.resize(call.length(1));
+    for (Index& size : sizes) size = call.number(1);
+    std::vector<Index> reach;
+    terms.resize(call.length(1));
+    for (auto& [axis, distance, divisor, stride] : terms) {
+      axis = call.number(0, axes - 1);
+      distance = call.number(0, extents[axis] - 1);
+      divisor = call.number(1);
+      stride = call.number(0);
+      reach.push_back(std::min<Index>(Index{(extents[axis] - 1) / divisor} * stride, INT32_MAX));
     }
-    directions.resize(call.length(1));
-    for (int& direction : directions) {
-      direction = call.number(0, dims - 1);
-      for (int axis = 0; axis < dims; axis++) {
-        shifts.push_back(call.number(0, static_cast<Index>(distinct.size()) - 1));
-        require(distinct[shifts.back()].axis == axis, "a shift is along the wrong axis");
+    links.resize(call.length(1));
+    terms_of_links.reserve(links.size() * axes);
+    for (auto& [array, constant] : links) {
+      array = call.number(0, static_cast<Index>(sizes.size()) - 1);
+      Index furthest = constant = call.number(0);
+      for (int axis = 0; axis < axes; axis++) {
+        terms_of_links.push_back(call.number(0, static_cast<Index>(terms.size()) - 1));
+        furthest += reach[terms_of_links.back()];
       }
+      require(furthest < sizes[array], "a link lies outside its array");
     }
   }
 
-  [[nodiscard]] Real* field(Buffer buffer) const { return checked(buffer, COMPLEX, links * n * n); }
+  [[nodiscard]] Real* array(Buffer buffer, std::size_t k = 0) const {
+    return checked(buffer, COMPLEX, sizes[k] * n * n);
+  }
 
-  [[nodiscard]] int last_link() const { return static_cast<int>(directions.size()) - 1; }
+  [[nodiscard]] int last_link() const { return static_cast<int>(links.size()) - 1; }
 
  private:
-  [[nodiscard]] std::pair<int, int> range(const std::int32_t* values) const {
-    int low = 0, high = 0;
-    for (Index k = 0; k < count; k++) low = std::min(low, values[k]), high = std::max(high, values[k]);
-    return {low, high};
+  [[nodiscard]] bool all_below(const std::int32_t* values, std::uint32_t limit) const {
+    std::uint32_t largest = 0;
+#pragma omp simd reduction(max : largest)
+    for (Index k = 0; k < count; k++) largest = std::max<std::uint32_t>(largest, values[k]);
+    return largest < limit;
   }
 };
+
+using Arrays = std::vector<Real*>;
 
 // Finds the links around the sites of one block, and reads and writes them.
 template <int N> class Neighbourhood {
  public:
-  explicit Neighbourhood(const Stencil& stencil)
+  Neighbourhood(const Stencil& stencil, const Arrays& arrays)
       : stencil_(stencil),
-        parts_(stencil.distinct.size()),
-        links_(stencil.directions.size()),
-        link_(stencil.n),
+        arrays_(arrays),
+        terms_(stencil.terms.size()),
+        link_(zero_matrix<N>(stencil.n)),
         discarded_(reals()) {}
 
   LQFLOW_OUTLINE void move_to(Block block) {
     lanes_ = block.lanes;
-    const Ints base = coordinate(0, block) * stencil_.strides[0];
-    for (std::size_t k = 0; k < parts_.size(); k++) {
-      const auto [axis, distance] = stencil_.distinct[k];
-      const Ints x = coordinate(axis + 1, block) + distance;
+    Ints* term = terms_.data();
+    for (const auto [axis, distance, divisor, stride] : stencil_.terms) {
       const int extent = stencil_.extents[axis];
-      parts_[k] = (x < extent ? x : x - extent) * stencil_.strides[axis + 1];
-    }
-    const int dims = stencil_.dims;
-    const int* shift = stencil_.shifts.data();
-    Ints* link = links_.data();
-    for (const int direction : stencil_.directions) {
-      Ints sum = base + direction;
-#pragma GCC unroll 4
-      for (int axis = 0; axis < dims; axis++) sum += parts_[*shift++];
-      *link++ = sum;
+      Ints x = coordinate(axis, block) + distance;
+      x = x < extent ? x : x - extent;
+      *term++ = (divisor == 1 ? x : x / divisor) * stride;
     }
   }
 
-  template <class T> LQFLOW_INLINE Places<T> places(T* field, int link) const {
-    const auto* links = reinterpret_cast<const std::uint32_t*>(&links_[link]);
+  template <class T = const Real>
+  LQFLOW_INLINE Places<T> places(int link, const Arrays& arrays) const {
+    const auto [array, constant] = stencil_.links[link];
+    const int axes = stencil_.axes;
+    const int* own = stencil_.terms_of_links.data() + Index{link} * axes;
+    Ints numbers = terms_[own[0]] + constant;
+    if (axes == 5) {  // four dimensions
+      numbers += (terms_[own[1]] + terms_[own[2]]) + (terms_[own[3]] + terms_[own[4]]);
+    } else {
+      for (int axis = 1; axis < axes; axis++) numbers += terms_[own[axis]];
+    }
     Places<T> found;
 #pragma GCC unroll 16
-    for (int lane = 0; lane < LANES; lane++) found[lane] = field + links[lane] * reals();
+    for (int lane = 0; lane < LANES; lane++)
+      found[lane] = arrays[array] + static_cast<std::uint32_t>(numbers[lane]) * reals();
     return found;
   }
 
   // As `places`, but the spare lanes of the last block lead nowhere.
-  LQFLOW_INLINE Places<Real> targets(Real* field, int link) {
-    Places<Real> to = places(field, link);
+  LQFLOW_INLINE Places<Real> targets(int link, const Arrays& arrays) {
+    Places<Real> to = places<Real>(link, arrays);
+    if (lanes_ == LANES) return to;
 #pragma GCC unroll 16
-    for (int lane = 1; lane < LANES; lane++) to[lane] = lane < lanes_ ? to[lane] : discarded_.data();
+    for (int lane = 1; lane < LANES; lane++)
+      to[lane] = lane < lanes_ ? to[lane] : discarded_.data();
     return to;
   }
 
-  LQFLOW_OUTLINE void get(Matrix<N>& m, const Real* field, int link) const {
-    gather(m, places(field, link));
-  }
+  LQFLOW_OUTLINE void get(Matrix<N>& m, int link) const { gather(m, sources(link)); }
 
   // c = link · b in the form F.
-  template <int F>
-  LQFLOW_OUTLINE void prepend(Matrix<N>& c, const Real* field, int link, const Matrix<N>& b) {
+  template <int F> LQFLOW_OUTLINE void prepend(Matrix<N>& c, int link, const Matrix<N>& b) {
     if constexpr (N == 0) {
-      get(link_, field, link);
+      get(link_, link);
       multiply<F>(c, link_, b);
     } else {
-      const Places<const Real> from = places(field, link);
+      const Places<const Real> from = sources(link);
       multiply_entries<F>(c, [&](int i, int j) { return gather_entry(from, i * N + j); }, b);
     }
   }
 
-  LQFLOW_OUTLINE void add_conjugate(const Matrix<N>& m, Real* field, int link) {
-    const auto entry = [&](int k) { return conj(m[k]); };
-    if (lanes_ == LANES) return scatter_add(m.count(), places(field, link), entry);
-    scatter_add(m.count(), targets(field, link), entry);
+  // Adds the conjugate of m to the link's place in other arrays.
+  LQFLOW_OUTLINE void add_conjugate(const Matrix<N>& m, int link, const Arrays& arrays) {
+    scatter_add(m.count(), targets(link, arrays), [&](int k) { return conj(m[k]); });
   }
 
  private:
   [[nodiscard]] LQFLOW_INLINE Index reals() const { return Index{2} * link_.count(); }
+
+  // The next block's sites mostly go on as this one's do, so its links are asked for already.
+  [[nodiscard]] LQFLOW_INLINE Places<const Real> sources(int link) const {
+    const Places<const Real> from = places(link, arrays_);
+    prefetch<false>(from, reals(), 2 * (from[LANES / 2] - from[0]));
+    return from;
+  }
 
   [[nodiscard]] Ints coordinate(int axis, Block block) const {
     const std::int32_t* row = stencil_.sites + axis * stencil_.count;
@@ -143,7 +163,8 @@ template <int N> class Neighbourhood {
   }
 
   const Stencil& stencil_;
-  std::vector<Ints> parts_, links_;
+  const Arrays& arrays_;
+  std::vector<Ints> terms_;
   Matrix<N> link_;
   std::vector<Real> discarded_;
   int lanes_ = 0;
@@ -155,12 +176,13 @@ inline void copy_field(const Call& call, const Stencil& stencil, const Real* fro
   call.check_taken();
   if (from == to) return;
   constexpr Index size = 1 << 16;
-  const Index count = stencil.links * each;
-  call.share((count + size - 1) / size, static_cast<double>(count), [&](Index k, const Call::Next& next) {
-    do {
-      std::copy_n(from + k * size, std::min(size, count - k * size), to + k * size);
-    } while (next(k));
-  });
+  const Index count = stencil.sizes[0] * each;
+  call.share((count + size - 1) / size, static_cast<double>(count),
+             [&](Index k, const Call::Next& next) {
+               do {
+                 std::copy_n(from + k * size, std::min(size, count - k * size), to + k * size);
+               } while (next(k));
+             });
 }
 
 }  // namespace lqflow

@@ -14,7 +14,14 @@ struct Traced {
   Tape* tape = nullptr;
   int node = 0;
 
+  // As in `Complex`, copies are spelled out.
   Traced() = default;
+  LQFLOW_INLINE Traced(const Traced& x) : value(x.value), tape(x.tape), node(x.node) {}
+  LQFLOW_INLINE Traced& operator=(const Traced& x) {
+    value = x.value, tape = x.tape, node = x.node;
+    return *this;
+  }
+  ~Traced() = default;
   Traced(Vec constant) : value(constant) {}  // NOLINT(google-explicit-constructor)
   Traced(Vec v, Tape* t, int n) : value(v), tape(t), node(n) {}
 };
@@ -27,7 +34,8 @@ class Tape {
 
   LQFLOW_INLINE Traced record(Vec v, int a, Vec by_a, int b, Vec by_b) {
     if (size_ == capacity_) grow();
-    nodes_[size_] = {by_a, by_b, Vec{}, a, b};
+    Node& node = nodes_[size_];
+    node.by_a = by_a, node.by_b = by_b, node.gradient = Vec{}, node.a = a, node.b = b;
     return {v, this, size_++};
   }
 

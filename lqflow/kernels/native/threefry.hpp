@@ -5,8 +5,6 @@
 
 namespace lqflow {
 
-using Words = VectorOf<std::uint32_t, LANES>::Type;
-
 struct Key {
   std::uint32_t first, second;
 
@@ -14,8 +12,10 @@ struct Key {
     constexpr std::array<int, 8> rotations{13, 15, 26, 6, 17, 29, 16, 24};
     const std::array<std::uint32_t, 3> words{first, second, first ^ second ^ 0x1BD11BDAU};
     a += first, b += second;
-    LQFLOW_UNROLL for (std::uint32_t group = 0; group < 5; group++) {
-      LQFLOW_UNROLL for (int round = 0; round < 4; round++) {
+    LQFLOW_UNROLL
+    for (std::uint32_t group = 0; group < 5; group++) {
+      LQFLOW_UNROLL
+      for (int round = 0; round < 4; round++) {
         const int by = rotations[group % 2 * 4 + round];
         a += b;
         b = (b << by | b >> (32 - by)) ^ a;
@@ -34,15 +34,35 @@ struct Key {
 
   // The entries of `jax.random.uniform` from `start` on. There must be fewer than 2^32 in all.
   [[nodiscard]] LQFLOW_INLINE Vec uniform(Index start) const {
-    using Bits = VectorOf<std::conditional_t<DOUBLE, std::uint64_t, std::uint32_t>, LANES>::Type;
-    Words a{}, b{};
-    for (int lane = 0; lane < LANES; lane++) b[lane] = lane;
-    b += static_cast<std::uint32_t>(start);
+    return uniforms(start, start).first;
+  }
+
+  // Two such runs. In double precision they take no longer than one.
+  [[nodiscard]] LQFLOW_INLINE std::pair<Vec, Vec> uniforms(Index start, Index other) const {
+    Bits lanes{};
+    for (int lane = 0; lane < LANES; lane++) lanes[lane] = lane;
+    const Bits one = lanes + static_cast<std::uint32_t>(start),
+               two = lanes + static_cast<std::uint32_t>(other);
+    constexpr int half = 4 * sizeof(Real);
+    Words a{}, b = bit_cast<Words>(DOUBLE ? one | two << half : one);
     encrypt(a, b);
-    const Bits high = __builtin_convertvector(a, Bits), low = __builtin_convertvector(b, Bits);
-    constexpr int width = 8 * sizeof(Real);
-    const Bits bits = high << (width - 32) ^ low;
-    return bit_cast<Vec>(bits >> (width - Limits::digits + 1) | bit_cast<Bits>(splat(1))) - 1;
+    if constexpr (DOUBLE) {
+      const auto high = bit_cast<Bits>(a), low = bit_cast<Bits>(b);
+      return {fraction(high << half | (low & UINT32_MAX)),
+              fraction(high >> half << half | low >> half)};
+    }
+    Words c{}, d = bit_cast<Words>(two);
+    encrypt(c, d);
+    return {fraction(bit_cast<Bits>(a ^ b)), fraction(bit_cast<Bits>(c ^ d))};
+  }
+
+ private:
+  using Words = VectorOf<std::uint32_t, sizeof(Vec) / 4>::Type;
+  using Bits = VectorOf<std::conditional_t<DOUBLE, std::uint64_t, std::uint32_t>, LANES>::Type;
+
+  LQFLOW_INLINE static Vec fraction(Bits bits) {
+    constexpr int dropped = 8 * sizeof(Real) - Limits::digits + 1;
+    return bit_cast<Vec>(bits >> dropped | bit_cast<Bits>(splat(1))) - 1;
   }
 };
 

@@ -64,12 +64,15 @@ template <class Put> LQFLOW_INLINE void gather(int count, const Places<const Rea
     put(k, v);
   }
   if (count < PIECE) return;
-  LQFLOW_UNROLL for (int k = 0; k < count; k += PIECE) {
+  LQFLOW_UNROLL
+  for (int k = 0; k < count; k += PIECE) {
     const int first = std::min(k, count - PIECE);
     Square v;
-    LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) v[r] = load_pieces<LANES>(&from[r], first);
+    LQFLOW_UNROLL
+    for (int r = 0; r < PIECE; r++) v[r] = load_pieces<LANES>(&from[r], first);
     const Square t = transposed(v);
-    LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) {
+    LQFLOW_UNROLL
+    for (int r = 0; r < PIECE; r++) {
       if (first + r >= k) put(first + r, t[r]);
     }
   }
@@ -81,12 +84,15 @@ template <class Get> LQFLOW_INLINE void scatter(int count, const Places<Real>& t
     for (int lane = 0; lane < LANES; lane++) to[lane][k] = get(k)[lane];
   }
   if (count < PIECE) return;
-  LQFLOW_UNROLL for (int k = 0; k < count; k += PIECE) {
+  LQFLOW_UNROLL
+  for (int k = 0; k < count; k += PIECE) {
     const int first = std::min(k, count - PIECE);
     Square v;
-    LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) v[r] = get(first + r);
+    LQFLOW_UNROLL
+    for (int r = 0; r < PIECE; r++) v[r] = get(first + r);
     const Square t = transposed(v);
-    LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) store_pieces<false>(&to[r], first, t[r]);
+    LQFLOW_UNROLL
+    for (int r = 0; r < PIECE; r++) store_pieces<false>(&to[r], first, t[r]);
   }
 }
 
@@ -96,9 +102,11 @@ template <int Count> LQFLOW_INLINE auto load_numbers(const Real* const* places, 
     return load_pieces<Count>(places, offset);
   } else if constexpr (Count == PIECE) {
     using Pair = VectorOf<double, 2>::Type;
-    return bit_cast<Short<PIECE>>(Pair{load<double>(places[0] + offset), load<double>(places[1] + offset)});
+    return bit_cast<Short<PIECE>>(
+        Pair{load<double>(places[0] + offset), load<double>(places[1] + offset)});
   } else {
-    return join(load_numbers<Count / 2>(places, offset), load_numbers<Count / 2>(places + Count / 2, offset));
+    return join(load_numbers<Count / 2>(places, offset),
+                load_numbers<Count / 2>(places + Count / 2, offset));
   }
 }
 
@@ -115,17 +123,21 @@ LQFLOW_INLINE Complex gather_entry(const Places<const Real>& from, int k) {
 }
 
 // Adds entry(k) to entry k of the matrix of each lane. Lanes may share a place.
-template <class Entry> LQFLOW_INLINE void scatter_add(int count, const Places<Real>& to, Entry entry) {
+template <class Entry>
+LQFLOW_INLINE void scatter_add(int count, const Places<Real>& to, Entry entry) {
   constexpr int step = PIECE / 2;
-  LQFLOW_UNROLL for (int k = 0; k < count; k += step) {
+  LQFLOW_UNROLL
+  for (int k = 0; k < count; k += step) {
     const bool whole = k + step <= count;
     Square v;
-    LQFLOW_UNROLL for (int r = 0; r < PIECE; r += 2) {
+    LQFLOW_UNROLL
+    for (int r = 0; r < PIECE; r += 2) {
       const Complex z = entry(whole ? k + r / 2 : k);
       v[r] = z.re, v[r + 1] = z.im;
     }
     const Square t = transposed(v);
-    LQFLOW_UNROLL for (int r = 0; r < PIECE; r++) {
+    LQFLOW_UNROLL
+    for (int r = 0; r < PIECE; r++) {
       whole ? store_pieces<true>(&to[r], 2 * k, t[r]) : store_pieces<true, 2>(&to[r], 2 * k, t[r]);
     }
   }

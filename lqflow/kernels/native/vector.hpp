@@ -12,10 +12,16 @@
 #include <utility>
 #include <vector>
 
-#define LQFLOW_INLINE inline __attribute__((always_inline))
 #define LQFLOW_OUTLINE __attribute__((noinline))
+#ifdef LQFLOW_SANITIZE  // with a check in every copy of the code, compiling would take very long
+#define LQFLOW_INLINE inline
+#define LQFLOW_UNROLL
+#define LQFLOW_UNROLL_N
+#else
+#define LQFLOW_INLINE inline __attribute__((always_inline))
 #define LQFLOW_UNROLL _Pragma("GCC unroll 9")
 #define LQFLOW_UNROLL_N _Pragma("GCC unroll 3")  // for loops up to the size of a matrix
+#endif
 
 namespace lqflow {
 
@@ -49,9 +55,7 @@ template <class V = Vec, class T> LQFLOW_INLINE V load(const T* from) {
   return v;
 }
 
-template <class V, class T> LQFLOW_INLINE void store(T* to, V v) {
-  std::memcpy(to, &v, sizeof(V));
-}
+template <class V, class T> LQFLOW_INLINE void store(T* to, V v) { std::memcpy(to, &v, sizeof(V)); }
 
 // Keeps GCC from loading a vector again for each use: two loads take as long as two products.
 LQFLOW_INLINE Vec in_register(Vec v) {

@@ -1,0 +1,38 @@
+"""Links drawn from the Haar measure."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, PRNGKeyArray
+
+from lqflow.kernels import dispatch
+from lqflow.kernels.matrices import orthonormalise
+from lqflow.kernels.planar import Matrices, from_planar
+
+
+def is_default(key: PRNGKeyArray) -> bool:
+    """Whether this is one key of JAX's default generator, which the native kernels repeat."""
+    default = jax.random.key_impl(key) == "threefry2x32" and jax.config.jax_threefry_partitionable
+    return default and jax.random.key_data(key).shape == (2,)
+
+
+def haar(key: PRNGKeyArray, n: int, shape: tuple[int, ...], dtype: DTypeLike) -> Matrices:
+    """Normal matrices, made unitary row by row."""
+    impl, count = jax.random.key_impl(key), math.prod(shape)
+    result = jax.ShapeDtypeStruct((*shape, n, n), jax.dtypes.canonicalize_dtype(dtype))
+
+    def twin(words: Array) -> tuple[Matrices]:
+        normal = jax.random.normal(
+            jax.random.wrap_key_data(words, impl=impl), (n, n, *shape), dtype
+        )
+        return (from_planar(orthonormalise(normal)),)
+
+    def native(words: Array) -> Sequence[Matrices]:
+        words = jax.lax.bitcast_convert_type(words, jnp.int32)
+        return dispatch.call("haar", [n, count], [words], [result])
+
+    fits = isinstance(count, int) and 0 < count * n * n < 2**31 and result.dtype.kind == "c"
+    return dispatch.run([jax.random.key_data(key)], twin, native, fits=fits and is_default(key))[0]

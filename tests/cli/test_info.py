@@ -1,0 +1,23 @@
+import json
+
+import jax
+
+import lqflow
+from tests.kernels.compare import native_paths, using
+
+
+def test_info_names_the_kernels_in_use(lqflow_cli):
+    for wanted, used in {"": native_paths()[0], "baseline": "baseline", "JAX": "jax"}.items():
+        with using(wanted):
+            status, output, _ = lqflow_cli("info", "--json")
+            assert f"kernels  {used}" in lqflow_cli("info")[1]
+        found = json.loads(output)
+        assert (status, found["kernels"], len(found["devices"])) == (0, used, 2)
+    assert found["versions"].items() >= {"lqflow": lqflow.__version__, "jax": jax.__version__}.items()
+
+
+def test_an_unknown_path_is_refused(lqflow_cli):
+    with using("fast"):
+        status, _, error = lqflow_cli("info")
+    assert status == 2
+    assert "LQFLOW_KERNELS is one of" in error
