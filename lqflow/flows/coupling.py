@@ -12,9 +12,10 @@ from lqflow.errors import InputError
 from lqflow.flows.layer import Flowed, GuardedLayer, Params
 from lqflow.kernels import dispatch
 from lqflow.kernels.blocks import map_blocks
+from lqflow.kernels.lines import copies
 from lqflow.kernels.planar import Links, PerLink
 from lqflow.kernels.stencil import Sites
-from lqflow.lattice.derivatives import to_gradient
+from lqflow.lattice.derivatives import add_gradient
 from lqflow.lattice.geometry import Field
 from lqflow.lattice.masks import LinkMask
 from lqflow.lattice.sites import ActiveLinks
@@ -72,7 +73,8 @@ class Coupling(GuardedLayer):
 
     def _apply(self, params: Params, u: Field, backwards: bool) -> Flowed:
         params, u, active = self._open(params, u)
-        inputs = active.take(u), self._frozen(params, u, active.sites)
+        u, for_links, for_frozen = copies(u, 3)
+        inputs = active.take(for_links), self._frozen(params, for_frozen, active.sites)
         move = self._restore if backwards else self._update
         if self._all_kernels and u.shape[-1] in dispatch.TUNED and dispatch.is_native(u):
             return _close(active, u, move(*inputs))
@@ -86,7 +88,9 @@ class Coupling(GuardedLayer):
 
     def _flowed_field(self, params: Params, u: Field) -> Field:
         params, u, active = self._open(params, u)
-        return active.put(u, self._moved(active.take(u), self._frozen(params, u, active.sites)))
+        u, for_links, for_frozen = copies(u, 3)
+        frozen = self._frozen(params, for_frozen, active.sites)
+        return active.put(u, self._moved(active.take(for_links), frozen))
 
     def push_score(self, params: Params, u: Field, score: Field) -> tuple[Flowed, Field]:
         params, u, active = self._open(params, u)
@@ -95,7 +99,7 @@ class Coupling(GuardedLayer):
         moved, link_score, cotangent = self._update_score(
             active.take(u), frozen, active.take(score)
         )
-        score = score + to_gradient(u, pull(cotangent)[0])
+        score = add_gradient(score, u, pull(cotangent)[0])
         return _close(active, u, moved), active.put(score, link_score)
 
 

@@ -59,7 +59,7 @@ def reframe(u: Flat, moves: Sequence[Move], which: Int[Array, ""] | int) -> Flat
         for move in moves:
             pairs = zip(move.seen, move.origin, strict=True)
             plan += [move.rotation, *(k for extent, x in pairs for k in (extent, x % extent))]
-        return dispatch.call("reframe", plan, [u, which], [u])
+        return dispatch.call("reframe", plan, [u, which], [u], in_place={0: 0})
 
     def pullback(inputs: Sequence[Array], cotangents: Sequence[Flat], _: Any) -> list[Any]:
         return [reframe(cotangents[0], [move.undone for move in moves], inputs[1]), None]

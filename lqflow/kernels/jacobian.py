@@ -135,4 +135,7 @@ def _log_det_and_inverse_jvp(
 
 
 def transpose_times(m: Operators, v: Vectors) -> Vectors:
-    return (to_planar(m) * v[:, None]).sum(0)
+    if len(v) > 8:
+        return (to_planar(m) * v[:, None]).sum(0)
+    # XLA's CPU reductions over a few real numbers are slow.
+    return functools.reduce(jnp.add, (m[:, a] * v[a, :, None] for a in range(len(v)))).T

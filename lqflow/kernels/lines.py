@@ -101,25 +101,38 @@ def take_links(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:
 def put_links(u: Field, sites: Sites, links: Sequence[Link], values: Gathered) -> Field:
     """`u` with distinct links replaced by `values`."""
 
-    def native(sites: Sites, u: Field, values: Gathered) -> tuple[Field]:
+    def exchange(sites: Sites, u: Field, values: Gathered, old: bool = False) -> list[Array]:
         stencil = Stencil(u.shape, sites.shape[1])
         for link in links:
             stencil.find(link)
         inputs = [sites, flat(u), from_planar(values)]
-        (changed,) = dispatch.call(
-            "put_links", stencil.plan([]), inputs, [flat(u)], in_place={1: 0}
-        )
-        return (changed.reshape(u.shape),)
+        plan, outputs = stencil.plan([old]), inputs[1 : 2 + old]
+        changed, *taken = dispatch.call("put_links", plan, inputs, outputs, in_place={1: 0})
+        return [changed.reshape(u.shape), *map(to_planar, taken)]
 
     def pullback(inputs: Sequence[Array], cotangents: Sequence[Field], _: Any) -> list[Any]:
-        sites, (cotangent,) = inputs[0], cotangents
-        taken = take_links(cotangent, sites, links)
-        return [None, put_links(cotangent, sites, links, jnp.zeros_like(taken)), taken]
+        return [None, *exchange(inputs[0], cotangents[0], jnp.zeros_like(inputs[2]), old=True)]
 
     def twin(sites: Sites, u: Field, values: Gathered) -> tuple[Field]:
         return (_put(u, sites, links, values),)
 
-    return dispatch.run([sites, u, values], twin, native, pullback)[0]
+    return dispatch.run([sites, u, values], twin, exchange, pullback)[0]
+
+
+def copies(u: Field, count: int) -> Sequence[Field]:
+    """`u` for several readers. XLA would add up their cotangents one number at a time."""
+
+    def add(a: Array, b: Array) -> Array:
+        return dispatch.call("add", [], [a, b], [a], in_place={0: 0})[0]
+
+    def pullback(_: Any, cotangents: Sequence[Any], __: Any) -> list[Field]:
+        given = (flat(each) for each in cotangents if each is not None)
+        return [functools.reduce(add, given).reshape(u.shape)]
+
+    def same(u: Field) -> list[Field]:
+        return [u] * count
+
+    return dispatch.run([u], same, same, pullback, fits=jnp.iscomplexobj(u))
 
 
 def flat(u: Field) -> Complex[Array, "links n n"]:

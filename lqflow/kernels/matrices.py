@@ -52,20 +52,23 @@ def product(
     second: Literal["plain", "dagger", "transposed"] = "plain",
     *,
     projected: bool = False,
+    taken_from: Array | None = None,
 ) -> Array:
-    """a b, a b† or a bᵀ, or if `projected` its part in the algebra."""
-    plan = _plan(layout, a, b)
+    """a b, a b† or a bᵀ, or if `projected` its part in the algebra; or `taken_from` minus that."""
+    operands = [a, b] if taken_from is None else [a, b, taken_from]
+    plan = _plan(layout, *operands)
 
-    def twin(*factors: Array) -> tuple[Array]:
-        a, b = (_layout_of(m, layout).planar(m) for m in factors)
+    def twin(a: Array, b: Array, *start: Array) -> tuple[Array]:
+        a, b = (_layout_of(m, layout).planar(m) for m in (a, b))
         c = mul(a, _FORMS[second](b))
-        return (layout.of_planar(algebra.project(c) if projected else c),)
+        c = layout.of_planar(algebra.project(c) if projected else c)
+        return (start[0] - c if start else c,)
 
-    def native(a: Array, b: Array) -> Sequence[Array]:
-        whole = [*(plan or ()), layout, list(_FORMS).index(second), projected]
-        return _call(layout)("matrix_product", whole, [a, b], [_result(a, layout)])
+    def native(*operands: Array) -> Sequence[Array]:
+        whole = [len(operands) == 3, *(plan or ()), layout, list(_FORMS).index(second), projected]
+        return _call(layout)("matrix_product", whole, operands, [_result(operands[0], layout)])
 
-    return dispatch.run([a, b], twin, native, fits=plan is not None)[0]
+    return dispatch.run(operands, twin, native, fits=plan is not None)[0]
 
 
 def _exponential(twin: dispatch.Function, layout: Layout, *operands: Array) -> Array:

@@ -54,6 +54,7 @@ class _Value(NamedTuple):
 
 
 _NONE = _Value(-1)
+_LONGEST_RUN = 6
 
 
 def _adjoint(word: Word) -> Word:
@@ -125,9 +126,12 @@ class _Writer:
     def fresh(self) -> _Value:
         return _Value(next(self._numbers))
 
+    def begun(self, name: object) -> bool:
+        return name in self._totals
+
     def total(self, name: object) -> tuple[_Value, bool]:
         """The value in which something is summed, and whether it holds anything yet."""
-        begun = name in self._totals
+        begun = self.begun(name)
         return self._totals.setdefault(name, self.fresh()), begun
 
     def value(self, word: Word, fused: bool) -> _Value:
@@ -171,25 +175,33 @@ class _Writer:
 
 def sums_program(terms: Sequence[Term], sums: int) -> list[int]:
     writer, missing = _Writer(terms), collections.Counter(term.sum for term in terms)
+    waiting = collections.defaultdict[int, list[tuple[_Value, int]]](list)
+
+    def add_up(number: int) -> _Value:
+        """Terms wait for each other, since a run of them adds up in registers."""
+        (line, weight), *others = waiting[number]
+        if not (others or line.dagger or weight >= 0 or missing[number] or writer.begun(number)):
+            return line
+        for line, weight in waiting.pop(number):
+            total, begun = writer.total(number)
+            writer.emit(Code.SCALE, total, line, add=begun, index=weight)
+        return total
+
     for number in sorted(set(range(sums)) - set(missing)):
         writer.emit(Code.WRITE_SUM, a=writer.emit(Code.CLEAR, writer.fresh()), index=number)
     for word, uses in writer.lines.items():
         alone = len(word) > 1 and len(uses) == writer.uses[_canonical(word)[0]] == 1
         for _, number, weight in uses:
-            total, begun = writer.total(number)
             missing[number] -= 1
             if alone and weight < 0:
-                writer.product(word, True, (total, begun))
-            elif (
-                not (line := writer.value(word, True)).dagger
-                and weight < 0
-                and not (begun or missing[number])
-            ):
-                total = line
+                writer.product(word, True, writer.total(number))
             else:
-                writer.emit(Code.SCALE, total, line, add=begun, index=weight)
+                waiting[number].append((writer.value(word, True), weight))
             if not missing[number]:
+                total = add_up(number) if waiting[number] else writer.total(number)[0]
                 writer.emit(Code.WRITE_SUM, a=total, index=number)
+            elif len(waiting[number]) == _LONGEST_RUN:
+                add_up(number)
     return writer.finish()
 
 

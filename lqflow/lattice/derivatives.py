@@ -32,6 +32,11 @@ def to_gradient(u: Array, cotangent: Array, layout: Layout = Layout.ROWS) -> Arr
     return -product(u, cotangent, layout, "transposed", projected=True)
 
 
+def add_gradient(gradient: Field, u: Field, cotangent: Field) -> Field:
+    """`gradient + to_gradient(u, cotangent)`, in one pass over the field."""
+    return product(u, cotangent, Layout.ROWS, "transposed", projected=True, taken_from=gradient)
+
+
 def to_cotangent(u: Array, gradient: Array, layout: Layout = Layout.ROWS) -> Array:
     """The inverse of `to_gradient`."""
     return product(gradient, u, layout).conj()

@@ -43,7 +43,7 @@ def calls():
 
     with native(), mock.patch.object(dispatch, "call", record):
         jax.eval_shape(lambda params: every_kernel(params, (2, 2)), random_params(FLOW, 0.05))
-    assert len(found) == 17
+    assert len(found) == 18
     return found
 
 
@@ -73,7 +73,8 @@ def test_each_buffer_of_each_kernel_is_checked(calls):
         wrong = np.zeros(call.inputs[-1].shape, np.int8)
         assert_refused(call._replace(inputs=[*call.inputs[:-1], wrong]), "wrong type")
         assert_refused(call._replace(inputs=[*call.inputs, wrong]), "too many")
-        assert_refused(call._replace(plan=call.plan[:-1]), "too short|out of range")
+        if call.plan:
+            assert_refused(call._replace(plan=call.plan[:-1]), "too short|out of range")
 
 
 @pytest.mark.parametrize("coordinate", [-1, 2])
@@ -88,14 +89,14 @@ def test_a_site_outside_the_lattice_is_refused(calls, coordinate):
 def test_a_plan_with_any_number_changed_runs_or_is_refused(calls):
     """Under the sanitizers, this shows that no plan leads outside a buffer."""
     rng, refusals = np.random.default_rng(0), list[str]()
-    for call in 40 * list(calls.values()):
+    for call in 40 * [call for call in calls.values() if call.plan]:
         k = rng.integers(len(call.plan))
         number = rng.choice([-1, 0, 1, call.plan[k] - 1, call.plan[k] + 1, 2**31 - 1])
         try:
             run(call._replace(plan=replaced(call.plan, k, number)))
         except jax.errors.JaxRuntimeError as error:
             refusals.append(str(error))
-    assert 300 < len(refusals) < 40 * len(calls)
+    assert 300 < len(refusals) < 600
     assert [text for text in refusals if "lqflow's kernel" not in text] == []
 
 

@@ -36,6 +36,7 @@ def test_products_equal_the_twin(n, dtype):
             product(a, b, Layout.ROWS),
             product(a, b, Layout.ROWS, "dagger", projected=True),
             product(to_planar(a), to_planar(b), Layout.PLANAR, "transposed", projected=True),
+            product(a, b, Layout.ROWS, projected=True, taken_from=b),
             product(to_planar(a), x, Layout.PLANAR),
         )
 

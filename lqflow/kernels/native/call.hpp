@@ -98,6 +98,7 @@ void line_sums(Call& call);
 void line_sums_pullback(Call& call);
 void put_links(Call& call);
 void reframe(Call& call);
+void add(Call& call);
 void matrix_product(Call& call);
 void exponential(Call& call);
 void exponential_pullback(Call& call);

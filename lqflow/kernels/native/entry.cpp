@@ -34,6 +34,7 @@ ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remainin
         {"line_sums_pullback", line_sums_pullback},
         {"put_links", put_links},
         {"reframe", reframe},
+        {"add", add},
         {"matrix_product", matrix_product},
         {"exponential", exponential},
         {"exponential_pullback", exponential_pullback},

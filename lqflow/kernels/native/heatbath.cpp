@@ -120,7 +120,7 @@ void heatbath(Call& call) {
   const auto* words = checked<std::uint32_t>(call.input(), Element::INT32, 4);
   const Arrays field{stencil.array(call.output())};
   require(3 * stencil.count + LANES < UINT32_MAX, "there are too many links");
-  copy_field(call, stencil, before, field[0]);
+  copy_unless_same(call, before, field[0], stencil.reals());
 
   const Key key = Key{words[0], words[1]}.child(words[2]);
   std::vector<Keys> all_keys;

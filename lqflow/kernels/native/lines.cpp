@@ -1,4 +1,6 @@
 // Weighted sums of products of links along paths, and the writing of single links.
+#include <optional>
+
 #include "program.hpp"
 
 namespace lqflow {
@@ -68,8 +70,7 @@ void line_sums_pullback(Call& call) {
   call.check_taken();
 
   for (std::size_t k = 0; k < by_array.size(); k++) {
-    if (by_array[k] != nullptr)
-      std::memset(by_array[k], 0, stencil.sizes[k] * stencil.n * stencil.n * 2 * sizeof(Real));
+    if (by_array[k] != nullptr) std::memset(by_array[k], 0, stencil.reals(k) * sizeof(Real));
   }
   with_any_size(stencil.n, [&](auto size) {
     Machine<size> machine(stencil, in.program, in.arrays, in.weights);
@@ -88,26 +89,27 @@ void line_sums_pullback(Call& call) {
   by_weight.finish();
 }
 
-// sites, field, values -> the field with distinct links replaced by the values
+// sites, field, values -> the field with distinct links replaced, and if wanted their old values
 void put_links(Call& call) {
   const Stencil stencil(call);
   require(stencil.sizes.size() == 1, "the links must lie in one field");
-  const int slots = stencil.last_link() + 1;
+  const int n = stencil.n, slots = stencil.last_link() + 1;
   const Real* before = stencil.array(call.input());
-  const Matrices values(call.input(), Layout::STACKED, stencil.n, slots, stencil.count);
+  const Matrices values(call.input(), Layout::STACKED, n, slots, stencil.count);
   const Arrays field{stencil.array(call.output())};
-  copy_field(call, stencil, before, field[0]);
-  with_any_size(stencil.n, [&](auto size) {
-    const int reals = 2 * stencil.n * stencil.n;
+  std::optional<Matrices> old;
+  if (call.flag()) old.emplace(call.output(), Layout::STACKED, n, slots, stencil.count);
+  copy_unless_same(call, before, field[0], stencil.reals());
+  with_any_size(n, [&](auto size) {
     const auto make = [&] { return Neighbourhood<size>(stencil, field); };
     for_blocks(call, stencil.count, slots, make, [&](auto& around, Block block) {
-      const int count = size > 0 ? 2 * size * size : reals;
+      constexpr auto copy = copy_link<decltype(size)::value>;
       around.move_to(block);
       for (int k = 0; k < slots; k++) {
         const Places<Real> targets = around.targets(k, field);
         for (int lane = 0; lane < block.lanes; lane++) {
-          const Real* from = values.at(block.first + lane, k);
-          std::memcpy(targets[lane], from, count * sizeof(Real));
+          if (old) copy(old->at(block.first + lane, k), targets[lane], n);
+          copy(targets[lane], values.at(block.first + lane, k), n);
         }
       }
     });

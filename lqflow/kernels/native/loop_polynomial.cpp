@@ -52,17 +52,20 @@ template <int N> class Polynomial {
 
   explicit Polynomial(const Inputs& in)
       : in_(in), loops_(in.loops), weights_(in.terms.size()), of_weights_(weights_) {
-    for (const Term& term : in.terms) {
-      if (term.factor != Factor::LOOP) loops_[term.i].traced = loops_[term.j].traced = true;
-    }
+    for_terms([&](const Term& term, Loop& a, Loop& b, int t) {
+      (term.factor == Factor::LOOP ? products_ : a.traces).push_back(t);
+      if (term.factor != Factor::LOOP) a.traced = b.traced = true;
+    });
   }
 
-  void form(Block block) {
+  // Only `pull` needs the paths again, and they would crowd the cache.
+  void form(Block block, bool keep_paths) {
     in_.links.get(u_, block);
     for (int k = 0; k < in_.loops; k++) {
       Loop& loop = loops_[k];
-      in_.paths.get(loop.path, block, k);
-      multiply<RIGHT_DAGGER>(loop.value, loop.path, u_);
+      Matrix<N>& path = keep_paths ? loop.path : w;
+      in_.paths.get(path, block, k);
+      multiply<RIGHT_DAGGER>(loop.value, path, u_);
       loop.trace = trace(loop.value);
       loop.factor = Complex{};
     }
@@ -78,48 +81,9 @@ template <int N> class Polynomial {
   }
 
   void set_derivative(const Operators& out, Block block) {
-    // sandwich[a](j, k) = o_a(W E_jk + Σ c L_i E_jk L_j), for the matrices E_jk with a single 1.
-    std::array<Matrix<N>, G> sandwich;
-    std::array<Matrix<N>, N> outer;
-    for (int j = 0; j < N; j++) {
-      LQFLOW_UNROLL_N
-      for (int k = 0; k < N; k++) {
-        outer[k].fill([&](int il) { return il % N == k ? w(il / N, j) : Complex{}; });
-      }
-      for_terms([&](const Term& term, const Loop& a, const Loop& b, int t) {
-        if (term.factor != Factor::LOOP) return;
-        LQFLOW_UNROLL_N
-        for (int i = 0; i < N; i++) {
-          const Complex left = a.value(i, j) * weights_[t];
-          LQFLOW_UNROLL
-          for (int kl = 0; kl < N * N; kl++)
-            add_product(outer[kl / N](i, kl % N), left, b.value[kl]);
-        }
-      });
-      for (int k = 0; k < N; k++) {
-        const Overlaps z = overlaps(outer[k]);
-        LQFLOW_UNROLL
-        for (int a = 0; a < G; a++) sandwich[a](j, k) = -conj(z[a]);
-      }
-    }
-    form_slopes();
     Operator<G> d;
-    for (int a = 0; a < G; a++) {
-      const Overlaps z = overlaps(sandwich[a]);
-      std::array<Vec, G> row;
-      LQFLOW_UNROLL
-      for (int b = 0; b < G; b++) row[b] = z[b].re;
-      for (const Loop& loop : loops_) {
-        if (!loop.traced) continue;
-        const Complex own = loop.overlaps[a];
-        LQFLOW_UNROLL
-        for (int b = 0; b < G; b++) row[b] += own.re * loop.slopes[b].re;
-        LQFLOW_UNROLL
-        for (int b = 0; b < G; b++) row[b] -= own.im * loop.slopes[b].im;
-      }
-      LQFLOW_UNROLL
-      for (int b = 0; b < G; b++) d[a][b] = row[b];
-    }
+    set_sandwiches(d);
+    add_trace_slopes(d);
     out.set(d, block);
   }
 
@@ -164,8 +128,8 @@ template <int N> class Polynomial {
   struct Loop {
     Matrix<N> path, value, gradient;
     Complex trace, factor, of_factor;  // `factor` sums the traces that multiply this loop
-    Overlaps overlaps, slopes;         // `slopes` is the derivative of that sum
-    Overlaps of_overlaps, of_slopes;
+    Overlaps overlaps, of_overlaps, of_slopes;
+    std::vector<int> traces;  // the numbers of the terms in `factor`
     bool traced = false;
   };
 
@@ -174,21 +138,73 @@ template <int N> class Polynomial {
     for (const Term& term : in_.terms) work(term, loops_[term.i], loops_[term.j], t++);
   }
 
-  void form_slopes() {
+  // Column b is the part of -W T_b - Σ c L_i T_b L_j in the algebra.
+  LQFLOW_OUTLINE void set_sandwiches(Operator<G>& d) {
+    // sandwich[a](j, k) = o_a(W E_jk + Σ c L_i E_jk L_j), for the matrices E_jk with a single 1.
+    std::array<Matrix<N>, G> sandwich;
+    LQFLOW_UNROLL_N
+    for (int k = 0; k < N; k++) {
+      for (int j = 0; j < N; j++) {
+        Matrix<N> outer;
+        outer.fill([&](int il) { return il % N == k ? w(il / N, j) : Complex{}; });
+        for (const int t : products_) {
+          const Matrix<N>&a = loops_[in_.terms[t].i].value, &b = loops_[in_.terms[t].j].value;
+          LQFLOW_UNROLL_N
+          for (int i = 0; i < N; i++) {
+            const Complex left = a(i, j) * weights_[t];
+            LQFLOW_UNROLL_N
+            for (int l = 0; l < N; l++) add_product(outer(i, l), left, b(k, l));
+          }
+        }
+        const Overlaps z = overlaps(outer);
+        LQFLOW_UNROLL
+        for (int a = 0; a < G; a++) sandwich[a](j, k) = -conj(z[a]);
+      }
+    }
+    for (int a = 0; a < G; a++) {
+      const Overlaps z = overlaps(sandwich[a]);
+      LQFLOW_UNROLL
+      for (int b = 0; b < G; b++) d[a][b] = z[b].re;
+    }
+  }
+
+  // Each traced loop adds Re(overlaps ⊗ slopes). Its slopes stay in registers meanwhile.
+  LQFLOW_OUTLINE void add_trace_slopes(Operator<G>& d) {
+    form_overlaps();
+    for (const Loop& loop : loops_) {
+      if (loop.traces.empty()) continue;
+      const Overlaps slopes = slopes_of(loop);
+      LQFLOW_UNROLL
+      for (int a = 0; a < G; a++) {
+        const Complex own = loop.overlaps[a];
+        LQFLOW_UNROLL
+        for (int b = 0; b < G; b++) d[a][b] = d[a][b] + own.re * slopes[b].re - own.im * slopes[b].im;
+      }
+    }
+  }
+
+  void form_overlaps() {
     for (Loop& loop : loops_) {
       if (!loop.traced) continue;
       const Overlaps z = overlaps(loop.value);
       LQFLOW_UNROLL
-      for (int k = 0; k < G; k++) loop.overlaps[k] = z[k], loop.slopes[k] = Complex{};
+      for (int k = 0; k < G; k++) loop.overlaps[k] = z[k];
     }
-    for_terms([&](const Term& term, Loop& a, const Loop& b, int t) {
-      if (term.factor == Factor::LOOP) return;
+  }
+
+  // The derivative of the loop's `factor`.
+  [[nodiscard]] LQFLOW_INLINE Overlaps slopes_of(const Loop& loop) const {
+    Overlaps slopes;
+    LQFLOW_UNROLL
+    for (int k = 0; k < G; k++) slopes[k] = Complex{};
+    for (const int t : loop.traces) {
+      const Term& term = in_.terms[t];
+      const Overlaps& z = loops_[term.j].overlaps;
       const Vec c = weights_[t], signed_c = term.factor == Factor::TRACE ? c : -c;
       LQFLOW_UNROLL
-      for (int k = 0; k < G; k++) {
-        a.slopes[k] += {b.overlaps[k].re * c, b.overlaps[k].im * signed_c};
-      }
-    });
+      for (int k = 0; k < G; k++) slopes[k] += {z[k].re * c, z[k].im * signed_c};
+    }
+    return slopes;
   }
 
   void pull_derivative(Matrix<N>& of_w, const Operators& cotangent, Block block) {
@@ -220,14 +236,15 @@ template <int N> class Polynomial {
       });
     }
 
-    form_slopes();
+    form_overlaps();
     for (Loop& loop : loops_) {
       if (!loop.traced) continue;
+      const Overlaps slopes = slopes_of(loop);
       for (int a = 0; a < G; a++) {
         Complex row{}, column{};
         LQFLOW_UNROLL
         for (int b = 0; b < G; b++) {
-          row += loop.slopes[b] * of_d[a][b];
+          row += slopes[b] * of_d[a][b];
           column += loop.overlaps[b] * of_d[b][a];
         }
         loop.of_overlaps[a] = conj(row);
@@ -254,6 +271,7 @@ template <int N> class Polynomial {
   const Inputs& in_;
   Matrix<N> u_;
   std::vector<Loop> loops_;
+  std::vector<int> products_;
   std::vector<Vec> weights_, of_weights_;
 };
 
@@ -268,7 +286,7 @@ void loop_polynomial(Call& call) {
   with_tuned_size(in.n, [&](auto size) {
     const auto make = [&] { return Polynomial<size>(in); };
     for_blocks(call, in.count, (d ? 5 : 2) * in.loops, make, [&](auto& polynomial, Block block) {
-      polynomial.form(block);
+      polynomial.form(block, false);
       x.set(polynomial.w, block);
       if (d) polynomial.set_derivative(*d, block);
     });
@@ -289,7 +307,7 @@ void loop_polynomial_pullback(Call& call) {
     for_blocks(call, in.count, (of_d ? 12 : 6) * in.loops, make,
                [&](auto& polynomial, Block block) {
                  Matrix<size> of_w;
-                 polynomial.form(block);
+                 polynomial.form(block, true);
                  of_x.get_gradient(of_w, block);
                  polynomial.pull(of_w, of_d, block, by_link, by_path, by_weight);
                });

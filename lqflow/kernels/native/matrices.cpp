@@ -99,10 +99,22 @@ struct Links {
 
 }  // namespace
 
-// a, b -> a b, a b† or a bᵀ, or its part in the algebra
+// a, b -> a + b, for complex arrays of any shape
+void add(Call& call) {
+  const Buffer first = call.input();
+  const Real *a = checked(first, COMPLEX, first.count), *b = checked(call.input(), COMPLEX, first.count);
+  Real* sum = checked(call.output(), COMPLEX, first.count);
+  call.check_taken();
+#pragma omp simd
+  for (Index k = 0; k < 2 * first.count; k++) sum[k] = a[k] + b[k];
+}
+
+// a, b -> a b, a b† or a bᵀ, or its part in the algebra; or a, b, c -> c minus that
 void matrix_product(Call& call) {
+  const bool subtracted = call.flag();
   const Links links{call};
-  const Matrices left = links.input(), right = links.input(), out = links.output();
+  const Matrices left = links.input(), right = links.input();
+  const Matrices before = subtracted ? links.input() : left, out = links.output();
   const int form = call.number(0, 2);
   const bool projected = call.flag();
   links.for_each(3, [&](Block block, auto& a, auto& b) {
@@ -111,6 +123,10 @@ void matrix_product(Call& call) {
     if (form == 2) b.conjugate();
     auto c = form == 0 ? product(a, b) : product<RIGHT_DAGGER>(a, b);
     if (projected) project(c);
+    if (subtracted) {
+      before.get(a, block);
+      c.fill([&](int k) { return a[k] - c[k]; });
+    }
     out.set(c, block);
   });
 }

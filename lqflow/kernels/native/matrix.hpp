@@ -170,7 +170,8 @@ LQFLOW_INLINE void multiply_row(Matrix<N>& c, const Left& a, const Matrix<N>& b,
     LQFLOW_UNROLL
     for (int j = 0; j < Width; j++) {
       const Complex& other = right ? b(first + j, k) : b(k, first + j);
-      add_product<left, right>(sums[j], factor, {in_register(other.re), in_register(other.im)});
+      const Complex loaded = N > 0 && REGISTERS > 16 ? other : Complex{in_register(other.re), in_register(other.im)};
+      add_product<left, right>(sums[j], factor, loaded);
     }
   }
   LQFLOW_UNROLL
@@ -180,14 +181,21 @@ LQFLOW_INLINE void multiply_row(Matrix<N>& c, const Left& a, const Matrix<N>& b,
 // c = a b in the form F, where a(i, j) gives the entries of a. The result must be neither factor.
 template <int F, int N, class Left>
 LQFLOW_INLINE void multiply_entries(Matrix<N>& c, const Left& a, const Matrix<N>& b) {
-  constexpr int width = N > 0 ? N : 4;
   const int n = b.size();
-  LQFLOW_UNROLL_N
-  for (int i = 0; i < n; i++) {
-    int j = 0;
-    for (; j + width <= n; j += width) multiply_row<F, width>(c, a, b, i, j);
-    for (; j + 2 <= n; j += 2) multiply_row<F, 2>(c, a, b, i, j);
-    if (j < n) multiply_row<F, 1>(c, a, b, i, j);
+  if constexpr (N > 0) {
+    // With 32 registers, a copy of b stays in them.
+    Matrix<N> copy;
+    if (REGISTERS > 16) copy.fill([&](int k) { return Complex{in_register(b[k].re), in_register(b[k].im)}; });
+    const Matrix<N>& right = REGISTERS > 16 ? copy : b;
+    LQFLOW_UNROLL_N
+    for (int i = 0; i < N; i++) multiply_row<F, N>(c, a, right, i, 0);
+  } else {
+    for (int i = 0; i < n; i++) {
+      int j = 0;
+      for (; j + 4 <= n; j += 4) multiply_row<F, 4>(c, a, b, i, j);
+      for (; j + 2 <= n; j += 2) multiply_row<F, 2>(c, a, b, i, j);
+      if (j < n) multiply_row<F, 1>(c, a, b, i, j);
+    }
   }
 }
 

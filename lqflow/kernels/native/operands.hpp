@@ -57,6 +57,18 @@ template <class Work> void for_blocks(const Call& call, Index links, double prod
       call, links, products, [] { return 0; }, [&](int /*own*/, Block block) { work(block); });
 }
 
+// Lets a kernel change an array in its output, which XLA may have made the same buffer as the input.
+inline void copy_unless_same(const Call& call, const Real* from, Real* to, Index count) {
+  constexpr Index size = 1 << 16;
+  call.check_taken();
+  if (from == to) return;
+  call.share((count + size - 1) / size, static_cast<double>(count), [&](Index k, const Call::Next& next) {
+    do {
+      std::copy_n(from + k * size, std::min(size, count - k * size), to + k * size);
+    } while (next(k));
+  });
+}
+
 // Calls work(size), with a type that holds the matrix size N: n itself if it is tuned, and else 0.
 template <class Work> void with_any_size(int n, Work work) {
   if (n == 1) return work(std::integral_constant<int, 1>());
@@ -79,6 +91,9 @@ template <class T> LQFLOW_INLINE Places<T> places(T* start, Index stride, Block 
 
 // A kernel reads many arrays in bursts, which the processor's own prefetcher does not follow.
 constexpr Index AHEAD = LANES;
+
+// For a smaller array, asking ahead costs more than it saves.
+constexpr bool exceeds_cache(Index reals) { return reals > (1 << 20) / Index{sizeof(Real)}; }
 
 template <bool Write, class T>
 LQFLOW_INLINE void prefetch(const Places<T>& places, Index reals, Index distance) {
@@ -166,21 +181,22 @@ class RealsGradient {
 class Operators {
  public:
   Operators(Buffer buffer, Index g, Index links)
-      : data_(checked(buffer, REAL, checked_product({links, g, g}))) {}
+      : data_(checked(buffer, REAL, checked_product({links, g, g}))), large_(exceeds_cache(buffer.count)) {}
 
   template <std::size_t G> LQFLOW_OUTLINE void get(Operator<G>& m, Block block) const {
-    prefetch<false>(places(data_, G * G, block), G * G, AHEAD * G * G);
+    if (large_) prefetch<false>(places(data_, G * G, block), G * G, AHEAD * G * G);
     gather(G * G, places<const Real>(data_, G * G, block),
            [&](int k, Vec v) { m[k / G][k % G] = v; });
   }
 
   template <std::size_t G> LQFLOW_OUTLINE void set(const Operator<G>& m, Block block) const {
-    prefetch<true>(places(data_, G * G, block), G * G, AHEAD * G * G);
+    if (large_) prefetch<true>(places(data_, G * G, block), G * G, AHEAD * G * G);
     scatter(G * G, places(data_, G * G, block), [&](int k) { return m[k / G][k % G]; });
   }
 
  private:
   Real* data_;
+  bool large_;
 };
 
 // How an array holds `slots` matrices for each link, as in `layouts.Layout`.
@@ -199,7 +215,7 @@ inline Layout layout_of(Call& call) { return static_cast<Layout>(call.number(0, 
 class Matrices {
  public:
   Matrices(Buffer buffer, Layout layout, int n, Index slots, Index links)
-      : layout_(layout), slots_(slots), links_(links) {
+      : layout_(layout), slots_(slots), links_(links), large_(exceeds_cache(2 * buffer.count)) {
     const bool real = layout == Layout::COORDINATES;
     const Index each = real ? generator_count(n) : layout == Layout::TRACES ? 1 : n * n;
     data_ = checked(buffer, real ? REAL : COMPLEX, checked_product({each, slots, links}));
@@ -219,7 +235,7 @@ class Matrices {
       return expand(m, [&](int a) { return Complex{x.get(a * slots_ + slot, block), Vec{}}; });
     }
     const auto from = places<const Real>(at(0, slot), link_stride_, block);
-    prefetch<false>(from, 2 * m.count(), AHEAD * link_stride_);
+    if (large_) prefetch<false>(from, 2 * m.count(), AHEAD * link_stride_);
     if (whole()) return gather(m, from);
     Matrix<1> trace;
     gather(trace, from);
@@ -237,7 +253,7 @@ class Matrices {
       return;
     }
     const auto to = places(at(0, slot), link_stride_, block);
-    prefetch<true>(to, 2 * m.count(), AHEAD * link_stride_);
+    if (large_) prefetch<true>(to, 2 * m.count(), AHEAD * link_stride_);
     if (whole()) return scatter(to, m);
     Matrix<1> sum;
     sum[0] = trace(m);
@@ -259,6 +275,7 @@ class Matrices {
   Layout layout_;
   Index slots_, links_, link_stride_, slot_stride_;
   Real* data_;
+  bool large_;
 };
 
 }  // namespace lqflow

@@ -69,7 +69,9 @@ template <int N> class Machine {
   // Calls transfer(instruction, result, a, b) for the codes from WRITE_SUM on.
   template <class Transfer> void run(Block block, Transfer transfer) {
     around.move_to(block);
-    for (const Instruction& instruction : program_.instructions) {
+    const Instruction *next = program_.instructions.data(), *end = next + program_.instructions.size();
+    while (next != end) {
+      const Instruction& instruction = *next++;
       const auto& [code, form, to, left, right, index] = instruction;
       Matrix<N>&result = slots_[to], &a = slots_[left], &b = slots_[right];
       if (code == Code::MULTIPLY) {
@@ -79,7 +81,8 @@ template <int N> class Machine {
       } else if (code == Code::READ_AND_MULTIPLY) {
         (around.*PREPEND[form])(result, index, b);
       } else if (code == Code::SCALE) {
-        SCALE[form](result, a, index < 0 ? splat(1) : weights_.get(index, block));
+        while (next != end && next->code == code && next->result == to && (next->form & ADD) != 0) next++;
+        combine(result, &instruction, next, block);
       } else if (code == Code::CLEAR) {
         result.clear();
       } else {
@@ -89,22 +92,39 @@ template <int N> class Machine {
   }
 
  private:
-  template <int F> static void scale(Matrix<N>& result, const Matrix<N>& a, Vec weight) {
-    const int n = a.size();
-    result.fill([&](int k) {
-      const Complex term = (F & LEFT_DAGGER ? conj(a(k % n, k / n)) : a[k]) * weight;
-      return F & ADD ? result[k] + term : term;
-    });
+  // A run of SCALE into one result, of which as much as fits stays in registers meanwhile.
+  LQFLOW_OUTLINE void combine(Matrix<N>& result, const Instruction* first, const Instruction* end,
+                              Block block) {
+    constexpr int width = N == 0 ? 1 : 2 * N * N < REGISTERS ? N * N : N;
+    const int n = result.size();
+    LQFLOW_UNROLL_N
+    for (int start = 0; start < n * n; start += width) {
+      std::array<Complex, width> sums;
+      const auto for_entries = [&](auto work) __attribute__((always_inline)) {
+        LQFLOW_UNROLL
+        for (int k = 0; k < width; k++) work(sums[k], start + k);
+      };
+      for_entries([&](Complex& sum, int /*k*/) { sum = Complex{}; });
+      if (first->form & ADD) for_entries([&](Complex& sum, int k) { sum = result[k]; });
+      for (const Instruction* term = first; term != end; term++) {
+        const Matrix<N>& a = slots_[term->a];
+        const Vec weight = term->index < 0 ? splat(1) : weights_.get(term->index, block);
+        if (term->form & LEFT_DAGGER) {
+          for_entries([&](Complex& sum, int k) { sum += conj(a(k % n, k / n)) * weight; });
+        } else {
+          for_entries([&](Complex& sum, int k) { sum += a[k] * weight; });
+        }
+      }
+      for_entries([&](const Complex& sum, int k) { result[k] = sum; });
+    }
   }
 
   template <int... F> static constexpr auto tables(std::integer_sequence<int, F...> /*forms*/) {
     return std::tuple{std::array{&multiply<F, N>...},
-                      std::array{&Neighbourhood<N>::template prepend<F>...},
-                      std::array{&scale < F & ~RIGHT_DAGGER > ...}};
+                      std::array{&Neighbourhood<N>::template prepend<F>...}};
   }
   static constexpr auto MULTIPLY = std::get<0>(tables(Indices<8>()));
   static constexpr auto PREPEND = std::get<1>(tables(Indices<8>()));
-  static constexpr auto SCALE = std::get<2>(tables(Indices<8>()));
 
   const Program& program_;
   const Reals& weights_;

@@ -64,6 +64,8 @@ struct Stencil {
     return checked(buffer, COMPLEX, sizes[k] * n * n);
   }
 
+  [[nodiscard]] Index reals(std::size_t k = 0) const { return 2 * sizes[k] * n * n; }
+
   [[nodiscard]] int last_link() const { return static_cast<int>(links.size()) - 1; }
 
  private:
@@ -84,9 +86,11 @@ template <int N> class Neighbourhood {
       : stencil_(stencil),
         arrays_(arrays),
         terms_(stencil.terms.size()),
+        numbers_(stencil.links.size()),
         link_(zero_matrix<N>(stencil.n)),
         discarded_(reals()) {}
 
+  // All links are found beforehand, so that reading one need not wait for the vector units.
   LQFLOW_OUTLINE void move_to(Block block) {
     lanes_ = block.lanes;
     Ints* term = terms_.data();
@@ -94,25 +98,32 @@ template <int N> class Neighbourhood {
       const int extent = stencil_.extents[axis];
       Ints x = coordinate(axis, block) + distance;
       x = x < extent ? x : x - extent;
-      *term++ = (divisor == 1 ? x : x / divisor) * stride;
+      const bool power_of_two = (divisor & (divisor - 1)) == 0;
+      *term++ = (power_of_two ? x >> __builtin_ctz(divisor) : x / divisor) * stride;
+    }
+    const int axes = stencil_.axes, *own = stencil_.terms_of_links.data();
+    const Ints* terms = terms_.data();
+    Ints* found = numbers_.data();
+    for (const auto [array, constant] : stencil_.links) {
+      Ints numbers = terms[own[0]] + constant;
+      if (axes == 5) {  // four dimensions
+        numbers += (terms[own[1]] + terms[own[2]]) + (terms[own[3]] + terms[own[4]]);
+      } else {
+        for (int axis = 1; axis < axes; axis++) numbers += terms[own[axis]];
+      }
+      *found++ = numbers, own += axes;
     }
   }
 
   template <class T = const Real>
   LQFLOW_INLINE Places<T> places(int link, const Arrays& arrays) const {
-    const auto [array, constant] = stencil_.links[link];
-    const int axes = stencil_.axes;
-    const int* own = stencil_.terms_of_links.data() + Index{link} * axes;
-    Ints numbers = terms_[own[0]] + constant;
-    if (axes == 5) {  // four dimensions
-      numbers += (terms_[own[1]] + terms_[own[2]]) + (terms_[own[3]] + terms_[own[4]]);
-    } else {
-      for (int axis = 1; axis < axes; axis++) numbers += terms_[own[axis]];
-    }
+    T* start = arrays[stencil_.links[link].array];
+    const auto* numbers = reinterpret_cast<const std::uint32_t*>(&numbers_[link]);
     Places<T> found;
 #pragma GCC unroll 16
-    for (int lane = 0; lane < LANES; lane++)
-      found[lane] = arrays[array] + static_cast<std::uint32_t>(numbers[lane]) * reals();
+    for (int lane = 0; lane < LANES; lane++) {
+      found[lane] = start + load<std::uint32_t>(numbers + lane) * reals();
+    }
     return found;
   }
 
@@ -130,7 +141,7 @@ template <int N> class Neighbourhood {
 
   // c = link · b in the form F.
   template <int F> LQFLOW_OUTLINE void prepend(Matrix<N>& c, int link, const Matrix<N>& b) {
-    if constexpr (N == 0) {
+    if constexpr (N == 0 || !DOUBLE) {  // single entries would make too short loads
       get(link_, link);
       multiply<F>(c, link_, b);
     } else {
@@ -150,7 +161,7 @@ template <int N> class Neighbourhood {
   // The next block's sites mostly go on as this one's do, so its links are asked for already.
   [[nodiscard]] LQFLOW_INLINE Places<const Real> sources(int link) const {
     const Places<const Real> from = places(link, arrays_);
-    prefetch<false>(from, reals(), 2 * (from[LANES / 2] - from[0]));
+    if (large_) prefetch<false>(from, reals(), 2 * (from[LANES / 2] - from[0]));
     return from;
   }
 
@@ -164,25 +175,11 @@ template <int N> class Neighbourhood {
 
   const Stencil& stencil_;
   const Arrays& arrays_;
-  std::vector<Ints> terms_;
+  std::vector<Ints> terms_, numbers_;
   Matrix<N> link_;
   std::vector<Real> discarded_;
+  bool large_ = exceeds_cache(stencil_.reals());
   int lanes_ = 0;
 };
-
-// Lets a kernel change a field in its output, which XLA may have made the same buffer as the input.
-inline void copy_field(const Call& call, const Stencil& stencil, const Real* from, Real* to) {
-  const Index each = Index{2} * stencil.n * stencil.n;
-  call.check_taken();
-  if (from == to) return;
-  constexpr Index size = 1 << 16;
-  const Index count = stencil.sizes[0] * each;
-  call.share((count + size - 1) / size, static_cast<double>(count),
-             [&](Index k, const Call::Next& next) {
-               do {
-                 std::copy_n(from + k * size, std::min(size, count - k * size), to + k * size);
-               } while (next(k));
-             });
-}
 
 }  // namespace lqflow

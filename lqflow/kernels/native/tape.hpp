@@ -43,12 +43,17 @@ class Tape {
 
   // Passes on the gradients of the nodes from `first` on, and forgets how they were made.
   void run_back_to(int first) {
-    while (size_ > first) {
-      const Node& node = nodes_[--size_];
-      const Vec gradient = node.gradient;
-      nodes_[node.a].gradient += gradient * node.by_a;
-      if (node.b != 0) nodes_[node.b].gradient += gradient * node.by_b;
+    // Each node's links are read a step early, or they would wait for the stores before them.
+    Node *nodes = nodes_.data(), *node = nodes + size_ - 1;
+    for (int a = node->a, b = node->b; node >= nodes + first; node--) {
+      Vec &of_a = nodes[a].gradient, &of_b = nodes[b].gradient;
+      const bool binary = b != 0;
+      a = node[-1].a, b = node[-1].b;
+      const Vec gradient = node->gradient, by_a = node->by_a, by_b = node->by_b;
+      of_a += gradient * by_a;
+      if (binary) of_b += gradient * by_b;
     }
+    size_ = std::min(size_, first);
   }
 
  private:

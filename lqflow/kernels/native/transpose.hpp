@@ -143,6 +143,17 @@ LQFLOW_INLINE void scatter_add(int count, const Places<Real>& to, Entry entry) {
   }
 }
 
+template <int N> LQFLOW_INLINE void copy_link(Real* to, const Real* from, int n) {
+  if constexpr (N == 0) {
+    std::copy_n(from, 2 * n * n, to);
+  } else {
+    constexpr int count = 2 * N * N, whole = count / LANES * LANES;
+    LQFLOW_UNROLL
+    for (int k = 0; k < whole; k += LANES) store(to + k, load(from + k));
+    if constexpr (whole < count) store(to + whole, load<Short<count - whole>>(from + whole));
+  }
+}
+
 template <int N> LQFLOW_INLINE void gather(Matrix<N>& m, const Places<const Real>& from) {
   gather(2 * m.count(), from, [&](int k, Vec v) { (k % 2 == 0 ? m[k / 2].re : m[k / 2].im) = v; });
 }

@@ -12,6 +12,10 @@
 #include <utility>
 #include <vector>
 
+#ifdef __AVX512F__
+#include <immintrin.h>
+#endif
+
 #define LQFLOW_OUTLINE __attribute__((noinline))
 #ifdef LQFLOW_SANITIZE  // with a check in every copy of the code, compiling would take very long
 #define LQFLOW_INLINE inline
@@ -31,6 +35,11 @@ using Limits = std::numeric_limits<Real>;
 
 constexpr bool DOUBLE = sizeof(Real) == 8;
 constexpr int LANES = LQFLOW_VECTOR_BYTES / sizeof(Real);
+#if defined(__AVX512F__) || defined(__aarch64__)
+constexpr int REGISTERS = 32;
+#else
+constexpr int REGISTERS = 16;
+#endif
 constexpr Real PI = 3.14159265358979323846;
 
 template <class T, int Count> struct VectorOf {
@@ -102,6 +111,16 @@ template <int (*Pick)(int), class V> LQFLOW_INLINE V shuffle(V a, V b) {
 template <int First> constexpr int counted_from(int lane) { return First + lane; }
 
 template <class V> LQFLOW_INLINE auto join(V low, V high) {
+#if defined(__AVX512F__) && !defined(__clang__)
+  // GCC would load and then shuffle, where an insertion takes its half straight from the memory.
+  using Whole = Short<2 * WIDTH_OF<V>>;
+  if constexpr (sizeof(V) == 16) {
+    return bit_cast<Whole>(_mm256_set_m128d(bit_cast<__m128d>(high), bit_cast<__m128d>(low)));
+  } else if constexpr (sizeof(V) == 32) {
+    const __m512d half = _mm512_castpd256_pd512(bit_cast<__m256d>(low));
+    return bit_cast<Whole>(_mm512_mask_insertf64x4(half, 0xFF, half, bit_cast<__m256d>(high), 1));
+  }
+#endif
   return shuffle<counted_from<0>>(low, high, Indices<2 * WIDTH_OF<V>>());
 }
 
