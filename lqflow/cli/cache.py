@@ -83,7 +83,9 @@ def cache_folder() -> Path | None:
     if not jax.config.values["jax_enable_compilation_cache"]:
         return None
     if chosen is not None:
-        on_disk = chosen and chosen == os.getenv("JAX_COMPILATION_CACHE_DIR") and "://" not in chosen
+        on_disk = (
+            chosen and chosen == os.getenv("JAX_COMPILATION_CACHE_DIR") and "://" not in chosen
+        )
         return Path(chosen, "lqflow") if on_disk else None
     with contextlib.suppress(RuntimeError):  # there may be no home
         return Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "lqflow")

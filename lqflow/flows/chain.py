@@ -33,6 +33,10 @@ class Composite(GuardedLayer):
         self, advance: Advance, params: Params, u: Field, score: Field | None, reverse: bool
     ) -> tuple[Flowed, Any]: ...
 
+    @property
+    def _lean(self) -> bool:
+        return True
+
     def _visit(
         self, advance: Advance, params: Params, u: Field, score: Field | None, reverse: bool = False
     ) -> tuple[Flowed, Any]:
@@ -40,7 +44,7 @@ class Composite(GuardedLayer):
 
         def recomputed(layer: Layer, *arguments: Any) -> tuple[Flowed, Any]:
             step = functools.partial(advance, layer)
-            return (step if isinstance(layer, Composite) else jax.checkpoint(step))(*arguments)
+            return (step if layer._lean else jax.checkpoint(step))(*arguments)
 
         return self._walk(recomputed, params, u, score, reverse)
 

@@ -79,6 +79,11 @@ class Layer(abc.ABC):
         (cotangent,) = pull((to_cotangent(u, score), jnp.ones_like(log_det)))
         return flowed, to_gradient(flowed.u, cotangent)
 
+    @property
+    def _lean(self) -> bool:
+        """Whether the layer's gradient stores so little that recomputing the layer is no gain."""
+        return False
+
     def _flowed_field(self, params: Params, u: Field) -> Field:
         return self.watch(params, u).u
 

@@ -1,5 +1,6 @@
 """The spectral coupling layer."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from lqflow.flows.coupling import Coupling, Moved
 from lqflow.flows.layer import Params
 from lqflow.groups.group import Group
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, Path, line_products
+from lqflow.kernels.lines import Line, Path, lean_products, line_products
 from lqflow.kernels.planar import Links
 from lqflow.kernels.spectral.cell import Coefficients, Coordinates, spline_count
 from lqflow.kernels.spectral.transform import spectral_move
@@ -67,6 +68,10 @@ class Spectral(Coupling):
                 f"for {self.group}"
             )
 
+    @property
+    def _lean(self) -> bool:
+        return self.context.network is None
+
     def init(self, key: PRNGKeyArray) -> Params:
         outputs = spline_count(self.group.n, self.coordinates) * (3 * self.bins + 1)
         return self.context._init(key, self.mask, outputs)
@@ -76,12 +81,15 @@ class Spectral(Coupling):
             raise InputError(f"a spectral layer for {self.group} got links of size {u.shape[-1]}")
         axes = range(1, self.mask.dims + 1)
         lines = [Line(tuple(int(a == loop[0]) for a in axes), loop[1:]) for loop in self.loops]
-        rest = line_products(u, sites, lines).reshape(*u.shape[-2:], -1)
+        rest = (lean_products if self._lean else line_products)(u, sites, lines).reshape(
+            *u.shape[-2:], -1
+        )
         knots = self.context._values(params, u, self.mask, sites)
         return _Frozen(rest, knots.reshape(-1, 3 * self.bins + 1, knots.shape[-1]))
 
     def _transform(self, links: Links, frozen: _Frozen, inverse: bool) -> Moved:
-        moved, log_det = spectral_move(links, *frozen, self.coordinates, inverse)
+        move = functools.partial(spectral_move, coordinates=self.coordinates, inverse=inverse)
+        moved, log_det = (jax.checkpoint(move) if self._lean else move)(links, *frozen)
         return Moved(moved, log_det, jnp.zeros_like(log_det))
 
     def _update(self, links: Links, frozen: _Frozen) -> Moved:

@@ -93,6 +93,21 @@ def line_products(
     return line_sums(u, sites, [[line] for line in lines], patch=patch)
 
 
+def lean_products(u: Field, sites: Sites, lines: Sequence[Line]) -> Gathered:
+    """`line_products`, such that a gradient stores only the lines' own links and not `u`."""
+
+    def product(line: Line) -> Gathered:
+        # The links at each site become a field of their own, with one site and an axis for each.
+        dims = len(line.path)
+        rows = line_sums(u, sites, [[link_line(link)] for link in line.links], layout=Layout.ROWS)
+        fields = rows.reshape(-1, *(1,) * dims, dims, *u.shape[-2:])
+        own = jnp.indices(fields.shape[:-3], jnp.int32).reshape(1 + dims, -1)
+        path = tuple(axis if step > 0 else -axis for axis, step in enumerate(line.path, 1))
+        return line_products(fields, own, [Line((0,) * dims, path)])
+
+    return jnp.concatenate([product(line) for line in lines], 2)
+
+
 def take_links(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:
     sums = tuple((link_line(link),) for link in links)
     return _run(lambda sites, _, u: (_take(u, sites, links),), u, sites, sums)
@@ -193,6 +208,8 @@ def _run(
         flags, arrays = (*wanted[2:], wanted[1]), sent(*inputs)
         whole = np.append(plan(wanted=flags), [layout, *flags])
         outputs = list(itertools.compress(arrays[1:], flags))
+        if not wanted[1] and all(len(line.path) == 1 for each in sums for line in each):
+            arrays[1] = jnp.zeros(0, u.dtype)  # not read, and so it need not be stored
         arrays.append(layout.sent(cotangents[0]))
         found = iter(dispatch.call("line_sums_pullback", whole, arrays, outputs))
         by_field = next(found).reshape(inputs[2].shape) if wanted[2] else None

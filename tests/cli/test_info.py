@@ -13,7 +13,9 @@ def test_info_names_the_kernels_in_use(lqflow_cli):
             assert f"kernels  {used}" in lqflow_cli("info")[1]
         found = json.loads(output)
         assert (status, found["kernels"], len(found["devices"])) == (0, used, 2)
-    assert found["versions"].items() >= {"lqflow": lqflow.__version__, "jax": jax.__version__}.items()
+    assert (
+        found["versions"].items() >= {"lqflow": lqflow.__version__, "jax": jax.__version__}.items()
+    )
 
 
 def test_an_unknown_path_is_refused(lqflow_cli):

@@ -49,11 +49,15 @@ def calls():
 
 def run(call):
     with native():
-        return jax.block_until_ready(jax.jit(lambda a: dispatch.call(*call._replace(inputs=a)))(call.inputs))
+        return jax.block_until_ready(
+            jax.jit(lambda a: dispatch.call(*call._replace(inputs=a)))(call.inputs)
+        )
 
 
 def assert_refused(call, cause):
-    with pytest.raises(jax.errors.JaxRuntimeError, match=f"lqflow's kernel {call.name}: .*({cause})"):
+    with pytest.raises(
+        jax.errors.JaxRuntimeError, match=f"lqflow's kernel {call.name}: .*({cause})"
+    ):
         run(call)
 
 

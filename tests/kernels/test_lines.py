@@ -10,7 +10,14 @@ from lqflow.kernels.stencil import Link, Sublattices
 from lqflow.lattice.sites import active_sites, all_sites, row_cells
 from tests import reference
 from tests.helpers import assert_close, slow
-from tests.kernels.compare import PRECISIONS, assert_same, cast, check_against_twin, noise, with_pullback
+from tests.kernels.compare import (
+    PRECISIONS,
+    assert_same,
+    cast,
+    check_against_twin,
+    noise,
+    with_pullback,
+)
 
 # 45 sites fill no vector, and paths wind round the shortest axis.
 LATTICE = (3, 1, 5)

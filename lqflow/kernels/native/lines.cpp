@@ -24,9 +24,18 @@ struct Inputs {
   }
 
  private:
+  // One that the program does not read may be empty.
   Arrays take_arrays(Call& call) const {
     Arrays found(stencil.sizes.size());
-    for (std::size_t k = 0; k < found.size(); k++) found[k] = stencil.array(call.input(), k);
+    std::vector<bool> read(found.size());
+    for (const Instruction& each : program.instructions) {
+      const bool reads = each.code == Code::READ || each.code == Code::READ_AND_MULTIPLY;
+      if (reads) read[stencil.links[each.index].array] = true;
+    }
+    for (std::size_t k = 0; k < found.size(); k++) {
+      const Buffer buffer = call.input();
+      if (read[k] || buffer.count > 0) found[k] = stencil.array(buffer, k);
+    }
     return found;
   }
 };

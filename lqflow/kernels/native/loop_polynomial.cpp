@@ -178,7 +178,8 @@ template <int N> class Polynomial {
       for (int a = 0; a < G; a++) {
         const Complex own = loop.overlaps[a];
         LQFLOW_UNROLL
-        for (int b = 0; b < G; b++) d[a][b] = d[a][b] + own.re * slopes[b].re - own.im * slopes[b].im;
+        for (int b = 0; b < G; b++)
+          d[a][b] = d[a][b] + own.re * slopes[b].re - own.im * slopes[b].im;
       }
     }
   }

@@ -102,7 +102,8 @@ struct Links {
 // a, b -> a + b, for complex arrays of any shape
 void add(Call& call) {
   const Buffer first = call.input();
-  const Real *a = checked(first, COMPLEX, first.count), *b = checked(call.input(), COMPLEX, first.count);
+  const Real *a = checked(first, COMPLEX, first.count),
+             *b = checked(call.input(), COMPLEX, first.count);
   Real* sum = checked(call.output(), COMPLEX, first.count);
   call.check_taken();
 #pragma omp simd

@@ -170,7 +170,8 @@ LQFLOW_INLINE void multiply_row(Matrix<N>& c, const Left& a, const Matrix<N>& b,
     LQFLOW_UNROLL
     for (int j = 0; j < Width; j++) {
       const Complex& other = right ? b(first + j, k) : b(k, first + j);
-      const Complex loaded = N > 0 && REGISTERS > 16 ? other : Complex{in_register(other.re), in_register(other.im)};
+      const Complex loaded =
+          N > 0 && REGISTERS > 16 ? other : Complex{in_register(other.re), in_register(other.im)};
       add_product<left, right>(sums[j], factor, loaded);
     }
   }
@@ -185,7 +186,8 @@ LQFLOW_INLINE void multiply_entries(Matrix<N>& c, const Left& a, const Matrix<N>
   if constexpr (N > 0) {
     // With 32 registers, a copy of b stays in them.
     Matrix<N> copy;
-    if (REGISTERS > 16) copy.fill([&](int k) { return Complex{in_register(b[k].re), in_register(b[k].im)}; });
+    if (REGISTERS > 16)
+      copy.fill([&](int k) { return Complex{in_register(b[k].re), in_register(b[k].im)}; });
     const Matrix<N>& right = REGISTERS > 16 ? copy : b;
     LQFLOW_UNROLL_N
     for (int i = 0; i < N; i++) multiply_row<F, N>(c, a, right, i, 0);

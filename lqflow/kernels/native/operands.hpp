@@ -57,16 +57,18 @@ template <class Work> void for_blocks(const Call& call, Index links, double prod
       call, links, products, [] { return 0; }, [&](int /*own*/, Block block) { work(block); });
 }
 
-// Lets a kernel change an array in its output, which XLA may have made the same buffer as the input.
+// Lets a kernel change an array in its output, which XLA may have made the same buffer as the
+// input.
 inline void copy_unless_same(const Call& call, const Real* from, Real* to, Index count) {
   constexpr Index size = 1 << 16;
   call.check_taken();
   if (from == to) return;
-  call.share((count + size - 1) / size, static_cast<double>(count), [&](Index k, const Call::Next& next) {
-    do {
-      std::copy_n(from + k * size, std::min(size, count - k * size), to + k * size);
-    } while (next(k));
-  });
+  call.share((count + size - 1) / size, static_cast<double>(count),
+             [&](Index k, const Call::Next& next) {
+               do {
+                 std::copy_n(from + k * size, std::min(size, count - k * size), to + k * size);
+               } while (next(k));
+             });
 }
 
 // Calls work(size), with a type that holds the matrix size N: n itself if it is tuned, and else 0.
@@ -181,7 +183,8 @@ class RealsGradient {
 class Operators {
  public:
   Operators(Buffer buffer, Index g, Index links)
-      : data_(checked(buffer, REAL, checked_product({links, g, g}))), large_(exceeds_cache(buffer.count)) {}
+      : data_(checked(buffer, REAL, checked_product({links, g, g}))),
+        large_(exceeds_cache(buffer.count)) {}
 
   template <std::size_t G> LQFLOW_OUTLINE void get(Operator<G>& m, Block block) const {
     if (large_) prefetch<false>(places(data_, G * G, block), G * G, AHEAD * G * G);

@@ -69,7 +69,8 @@ template <int N> class Machine {
   // Calls transfer(instruction, result, a, b) for the codes from WRITE_SUM on.
   template <class Transfer> void run(Block block, Transfer transfer) {
     around.move_to(block);
-    const Instruction *next = program_.instructions.data(), *end = next + program_.instructions.size();
+    const Instruction *next = program_.instructions.data(),
+                      *end = next + program_.instructions.size();
     while (next != end) {
       const Instruction& instruction = *next++;
       const auto& [code, form, to, left, right, index] = instruction;
@@ -81,7 +82,8 @@ template <int N> class Machine {
       } else if (code == Code::READ_AND_MULTIPLY) {
         (around.*PREPEND[form])(result, index, b);
       } else if (code == Code::SCALE) {
-        while (next != end && next->code == code && next->result == to && (next->form & ADD) != 0) next++;
+        while (next != end && next->code == code && next->result == to && (next->form & ADD) != 0)
+          next++;
         combine(result, &instruction, next, block);
       } else if (code == Code::CLEAR) {
         result.clear();
