@@ -1,8 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NATIVE := $(wildcard lqflow/kernels/native/*.?pp)
+PACKAGE := pyproject.toml CMakeLists.txt $(NATIVE)
+# With a lasting build folder, only what changed is compiled again.
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings=build-dir=build/native --editable
+CMAKE := $(BIN)/cmake -S . -DPython_EXECUTABLE=$(abspath $(BIN)/python) --log-level=WARNING
+SANITIZERS = $(shell $(CXX) -print-file-name=libasan.so) $(shell $(CXX) -print-file-name=libstdc++.so)
+JAXLIB_HEADERS = $(shell $(BIN)/python -c 'import jax.ffi; print(jax.ffi.include_dir())')
 
-.PHONY: quickstart install test test-slow test-quick lint docs benchmarks-quick
+.PHONY: quickstart install test test-slow test-quick test-sanitized aarch64 lint docs benchmarks-quick
 
 quickstart: install
 	$(BIN)/lqflow train su3-4d --out runs/quickstart
@@ -18,7 +25,20 @@ test-slow: $(VENV)/installed-test
 
 test-quick: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow' tests/groups tests/lattice tests/io \
-		tests/stored tests/flows/test_staple.py tests/test_accelerators.py tests/test_hosts.py
+		tests/kernels tests/cli/test_cache.py tests/stored tests/flows/test_staple.py \
+		tests/test_accelerators.py tests/test_hosts.py
+
+test-sanitized: $(VENV)/installed-test
+	$(CMAKE) -B build/sanitized -DLQFLOW_SANITIZE=ON
+	$(BIN)/cmake --build build/sanitized --parallel 2
+	CI=1 LQFLOW_TEST_LIBRARIES=build/sanitized LD_PRELOAD='$(SANITIZERS)' ASAN_OPTIONS=detect_leaks=0 \
+		$(BIN)/python -m pytest -n 2 --capture=sys tests/kernels \
+		--ignore tests/kernels/test_transformations.py --ignore tests/kernels/test_library.py
+
+aarch64: $(VENV)/installed-test
+	$(CMAKE) -B build/aarch64 -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_COMPILE_WARNING_AS_ERROR=ON \
+		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++
+	$(BIN)/cmake --build build/aarch64 --parallel 2
 
 benchmarks-quick: $(VENV)/installed-benchmarks
 	$(BIN)/python -m benchmarks --quick --out runs/benchmarks-quick
@@ -31,16 +51,20 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+	echo $(filter %.cpp,$(NATIVE)) | xargs -P 2 -n 1 sh -c '$(BIN)/clang-tidy --quiet $$0 -- \
+		-std=c++17 -Wall -Wextra -Wno-psabi -isystem $(JAXLIB_HEADERS) \
+		-DLQFLOW_REAL=double -DLQFLOW_VECTOR_BYTES=16 -DLQFLOW_SOURCES=\"\"'
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"lqflow needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+$(VENV)/installed: $(PACKAGE) | $(BIN)/python
+	$(INSTALL) .
 	@touch $@
 
-$(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+$(VENV)/installed-%: $(PACKAGE) | $(BIN)/python
+	$(INSTALL) '.[$*]'
 	@touch $@ $(VENV)/installed

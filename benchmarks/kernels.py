@@ -14,10 +14,10 @@ from benchmarks import plain
 from benchmarks.results import Table
 from benchmarks.timing import Job, in_turn, ratio
 from lqflow import estimate
-from lqflow.kernels.spectral.transform import _diagonalise, spectral_turn
 from lqflow.kernels import algebra
-from lqflow.kernels.planar import mul, to_planar
 from lqflow.kernels.blocks import map_blocks
+from lqflow.kernels.planar import mul, to_planar
+from lqflow.kernels.spectral.transform import _diagonalise, spectral_turn
 from lqflow.nets.blocks import convolve
 
 KEY = jax.random.key(0)

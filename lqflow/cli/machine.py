@@ -36,13 +36,10 @@ def start_jax(
 ) -> None:
     import jax
 
-    # XLA gains little from threads here, and much from sharding, so each core is a device.
-    preset = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
-    if devices or not preset:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if devices := devices or _cpu_devices():
         # Called from a program in which JAX already runs, the command keeps its devices.
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", devices or cores or 1)
+            jax.config.update("jax_num_cpu_devices", devices)
     use_cache()
     if detect_cluster or (coordinator, processes, process_index) != (None, None, None):
         from lqflow.hosts import connect_hosts
@@ -51,6 +48,18 @@ def start_jax(
         connect_hosts(
             coordinator, processes, process_index, detect=detect_cluster, timeout=host_timeout
         )
+
+
+def _cpu_devices(*limits: int | None) -> int | None:
+    """One for each core, unless the environment says how many.
+
+    Sharding gains more than threads do. But a device with no field of its own would work on
+    padding, while the kernels can share one field out among the cores that are left.
+    """
+    if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", ""):
+        return None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *(limit for limit in limits if limit and limit > 0)])
 
 
 def _keep_stdout_for_results() -> None:
@@ -67,6 +76,8 @@ def on_devices(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def started(**options: Any) -> None:
+        if not (options["devices"] or options["coordinator"] or options["detect_cluster"]):
+            options["devices"] = _cpu_devices(*map(options.get, ("n", "batch", "chains")))
         start_jax(**{name: options.pop(name) for name in shared})
         command(**options)
 

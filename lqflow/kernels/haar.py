@@ -15,8 +15,8 @@ from lqflow.kernels.planar import Matrices, from_planar
 
 def is_default(key: PRNGKeyArray) -> bool:
     """Whether this is one key of JAX's default generator, which the native kernels repeat."""
-    default = jax.random.key_impl(key) == "threefry2x32" and jax.config.jax_threefry_partitionable
-    return default and jax.random.key_data(key).shape == (2,)
+    default = jax.random.key_impl(key) == "threefry2x32" and jax.random.key_data(key).shape == (2,)
+    return default and jax.config.values["jax_threefry_partitionable"]
 
 
 def haar(key: PRNGKeyArray, n: int, shape: tuple[int, ...], dtype: DTypeLike) -> Matrices:

@@ -5,7 +5,7 @@ A path is a sequence of steps: `μ + 1` goes forward along axis μ and `-(μ + 1
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -79,7 +79,7 @@ def line_sums(
     all_sums, where = tuple(map(tuple, sums)), patch and patch.where
 
     def twin(sites: Sites, weights: Weights, u: Field, *values: Gathered) -> tuple[Array]:
-        fields = u, _put(u, sites, where.links, *values) if where else u
+        fields = [u, _put(u, sites, where.links, *values)] if where else [u]
         found = map_blocks(functools.partial(_sums, all_sums, layout), fields, (sites, weights))
         return (from_planar(found.swapaxes(2, 3)) if layout == Layout.ROWS else found,)
 
@@ -236,15 +236,8 @@ def _take(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:
     return to_planar(rows.get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
-def _products(fields: Sequence[Field], sites: Sites, lines: Sequence[Line]) -> Gathered:
-    """Neighbouring lines of one length in one field go together."""
-    groups = itertools.groupby(lines, lambda line: (line.patched, len(line.path)))
-    found = [_equal_products(fields[key[0]], sites, list(group)) for key, group in groups]
-    return jnp.concatenate(found, 2)
-
-
-def _equal_products(u: Field, sites: Sites, lines: Sequence[Line]) -> Gathered:
-    """The lines are the slowest axis meanwhile, so that each one's links stay in the cache."""
+def _products(u: Field, sites: Sites, lines: Sequence[Line]) -> Complex[Array, "lines n n sites"]:
+    """Of equally long lines. They are the slowest axis, which keeps their links in the cache."""
     factors = []
     for k, links in enumerate(zip(*(line.links for line in lines), strict=True)):
         factor = stored(jnp.moveaxis(_take(u, sites, links), 2, 0))
@@ -252,42 +245,59 @@ def _equal_products(u: Field, sites: Sites, lines: Sequence[Line]) -> Gathered:
         if backward.any():
             factor = jnp.where(backward[:, None, None, None], jax.vmap(dagger)(factor), factor)
         factors.append(factor)
-    return jnp.moveaxis(functools.reduce(jax.vmap(mul), factors), 0, 2)
+    return functools.reduce(jax.vmap(mul), factors)
 
 
-def _traces(fields: Sequence[Field], sites: Sites, loops: Sequence[Line]) -> Array:
+def _traces(u: Field, sites: Sites, loops: Sequence[Line]) -> Complex[Array, "lines 1 1 sites"]:
     """As tr(A B†) of the two halves of each loop, which saves a product."""
     out = [loop._replace(path=loop.path[: len(loop.path) // 2]) for loop in loops]
     back = [loop._replace(path=reverse(loop.path[len(loop.path) // 2 :])) for loop in loops]
-    return (_products(fields, sites, out) * _products(fields, sites, back).conj()).sum((0, 1))
+    return (_products(u, sites, out) * _products(u, sites, back).conj()).sum((1, 2), keepdims=True)
 
 
 def _sums(
     sums: Sums, layout: Layout, fields: Sequence[Field], per_site: tuple[Sites, Weights]
 ) -> Array:
+    """The lines of one length in one field go together."""
     sites, weights = per_site
-    distinct = dict.fromkeys(line for each in sums for line in each)
-    lines = sorted(distinct, key=lambda line: (line.patched, len(line.path)))
-    values = (_traces if layout == Layout.TRACES else _products)(fields, sites, lines)
-    starts = itertools.accumulate(map(len, sums), initial=0)
-    parts = []
-    # Neighbouring sums of one length go together, as an axis of sums and one of terms.
-    for (size, weighted), group in itertools.groupby(
-        zip(sums, starts, strict=False), lambda item: (len(item[0]), item[1] < len(weights))
-    ):
-        alike, (first, *_) = zip(*group, strict=True)
-        shape = *values.shape[:-2], len(alike), values.shape[-1]
-        if size == 0:
-            parts.append(jnp.zeros(shape, values.dtype))
-            continue
-        rows = alike[:1] if len(set(alike)) == 1 else alike
-        terms = pick(values, [lines.index(line) for each in rows for line in each], -2)
-        terms = terms.reshape(*shape[:-2], len(rows), size, shape[-1])
-        if weighted:
-            factors = weights[first : first + len(alike) * size].astype(values.dtype)
-            missing = len(alike) * size - len(factors)
-            factors = jnp.pad(factors, ((0, missing), (0, 0)), constant_values=1)
-            terms = stored(terms) * stored(factors.reshape(len(alike), size, -1))
-        parts.append(jnp.broadcast_to(terms.sum(-2), shape))
-    found = jnp.concatenate(parts, -2)
+    kinds: dict[tuple[bool, int], list[dict[int, Line]]] = {}
+    for term, (k, line) in enumerate((k, line) for k, each in enumerate(sums) for line in each):
+        kind = line.patched and len(fields) > 1, len(line.path)
+        kinds.setdefault(kind, [{} for _ in sums])[k][term] = line._replace(patched=False)
+    form = _traces if layout == Layout.TRACES else _products
+    n = 1 if layout == Layout.TRACES else fields[0].shape[-1]
+    parts = [
+        _add_terms(functools.partial(form, fields[patched], sites), terms, weights)
+        for (patched, _), terms in kinds.items()
+    ] or [jnp.zeros((len(sums), n, n, sites.shape[1]), fields[0].dtype)]
+    found = jnp.moveaxis(stored(functools.reduce(jnp.add, parts)), 0, 2)
+    if layout == Layout.TRACES:
+        return found[0, 0]
     return layout.of_planar(found) if layout == Layout.COORDINATES else found
+
+
+def _add_terms(
+    form: Callable[[Sequence[Line]], Array], sums: Sequence[dict[int, Line]], weights: Weights
+) -> Array:
+    """Each sum maps the numbers of its terms to their lines, and `form` gives those in a stack."""
+    lines = list(dict.fromkeys(line for each in sums for line in each.values()))
+    values = form(lines)
+    # Neighbouring sums of one length go together, as an axis of sums and one of terms.
+    groups = [list(group) for _, group in itertools.groupby(sums, len)]
+    places = []
+    for group in groups:
+        rows = [tuple(lines.index(line) for line in each.values()) for each in group]
+        places.append(list(itertools.chain(*(rows[:1] if len(set(rows)) == 1 else rows))))
+    if list(itertools.chain(*places)) == list(range(len(lines))):
+        chosen = jax.lax.split(values, list(map(len, places)))  # its transpose adds nothing up
+    else:
+        chosen = [pick(values, each, 0) if each else values[:0] for each in places]
+    padded = jnp.pad(weights.astype(values.dtype), ((0, 1), (0, 0)), constant_values=1)
+    parts = []
+    for group, terms in zip(groups, chosen, strict=True):
+        numbers = np.minimum([list(each) for each in group], len(weights)).astype(np.int32)
+        terms = terms.reshape(-1 if numbers.size else 1, numbers.shape[1], *values.shape[1:])
+        if (numbers < len(weights)).any():
+            terms = stored(terms) * stored(padded[numbers])[:, :, None, None]
+        parts.append(jnp.broadcast_to(terms.sum(1), (len(group), *values.shape[1:])))
+    return jnp.concatenate(stored(parts))

@@ -17,7 +17,6 @@ from lqflow.kernels.planar import (
     identity_like,
     mul,
     pick,
-    to_planar,
     trace,
 )
 

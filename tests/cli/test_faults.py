@@ -1,9 +1,7 @@
 """Jobs that are killed, or that run out of disk, in processes of their own."""
 
-import os
 import shutil
 import signal
-from pathlib import Path
 
 import pytest
 

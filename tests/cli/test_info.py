@@ -3,6 +3,7 @@ import json
 import jax
 
 import lqflow
+from tests.helpers import python
 from tests.kernels.compare import native_paths, using
 
 
@@ -23,3 +24,18 @@ def test_an_unknown_path_is_refused(lqflow_cli):
         status, _, error = lqflow_cli("info")
     assert status == 2
     assert "LQFLOW_KERNELS is one of" in error
+
+
+def test_a_single_chain_gets_one_device_and_so_all_the_cores():
+    code = """
+import os, jax
+from lqflow.cli.main import main
+from lqflow.devices import cores_per_device
+
+os.sched_getaffinity = lambda _: range(6)
+try:
+    main("heatbath --group u1 --lattice 2x2 --beta 1 -n 8 --chains 1".split())
+finally:
+    print(jax.device_count(), cores_per_device())
+"""
+    assert python("-c", code).stdout.splitlines()[-1] == "1 6"

@@ -8,10 +8,10 @@ import pytest
 import scipy.linalg
 
 import lqflow
-from lqflow.kernels.spectral.cell import spline_count
-from lqflow.kernels.spectral.transform import spectral_move
-from lqflow.kernels.spectral.eigen import eigenvectors
 from lqflow.kernels.planar import from_planar, to_planar
+from lqflow.kernels.spectral.cell import spline_count
+from lqflow.kernels.spectral.eigen import eigenvectors
+from lqflow.kernels.spectral.transform import spectral_move
 from tests import reference
 from tests.helpers import assert_close, random_params, slow
 from tests.reference import dagger

@@ -6,8 +6,8 @@ import scipy.linalg
 
 import lqflow
 from lqflow import LinkMask, Staple
-from lqflow.kernels.jacobian import link_jacobian
 from lqflow.flows.residual.staple import _Frozen
+from lqflow.kernels.jacobian import link_jacobian
 from lqflow.kernels.planar import to_planar
 from lqflow.kernels.series import RADIUS
 from tests import reference

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -11,6 +12,9 @@ import pytest
 from lqflow.kernels import library
 
 PRECISIONS = pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+
+if folder := os.getenv("LQFLOW_TEST_LIBRARIES"):  # `make test-sanitized` builds its own
+    library._folders = lambda: [Path(folder).resolve()]
 
 
 def using(path):

@@ -53,7 +53,8 @@ def test_another_generator_runs_on_the_twin():
     with native():
         sweep = jax.jit(lambda key: sweeps(key, u, couplings, 1, 0))
         assert '"heatbath"' in sweep.lower(jax.random.PRNGKey(0)).as_text()
-        assert '"heatbath"' not in sweep.lower(key := jax.random.key(0, impl="rbg")).as_text()
+        key = jax.random.key(0, impl="rbg")
+        assert '"heatbath"' not in sweep.lower(key).as_text()
         moved = np.asarray(sweep(key))
     assert np.abs(moved - u).max() > 0.5
     assert_close(moved @ reference.dagger(moved), u)

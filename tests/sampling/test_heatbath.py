@@ -12,9 +12,9 @@ import scipy.stats
 
 import lqflow
 from lqflow import Heatbath
+from lqflow.kernels.heatbath import update_links, von_mises_fisher
 from lqflow.kernels.planar import to_planar
 from lqflow.sampling.heatbath import _masks
-from lqflow.kernels.heatbath import update_links, von_mises_fisher
 from tests import reference
 from tests.helpers import KEY, assert_agrees, assert_close, slow, small_model
 

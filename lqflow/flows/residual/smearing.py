@@ -67,7 +67,7 @@ def smear(
     if not linear:
         per_site = values, line_products(u, sites, selves, before)
         values = map_blocks(
-            lambda c, block: _nonlinear(*block, c), own.T[count:, :, None], per_site
+            lambda c, block: _nonlinear(block[0], block[1], c), own.T[count:, :, None], per_site
         )
     return Patch(Sublattices(links, row_cells(mask)[0], mask.axis_shifts, mask.width), values)
 

@@ -226,8 +226,6 @@ class Matrices {
     slot_stride_ = 2 * each * (layout == Layout::ROWS ? 1 : links);
   }
 
-  // Whether the array holds whole matrices, which then begin `at` these places.
-  [[nodiscard]] bool whole() const { return layout_ == Layout::ROWS || layout_ == Layout::STACKED; }
   [[nodiscard]] Real* at(Index link, Index slot) const {
     return data_ + link * link_stride_ + slot * slot_stride_;
   }
@@ -239,7 +237,7 @@ class Matrices {
     }
     const auto from = places<const Real>(at(0, slot), link_stride_, block);
     if (large_) prefetch<false>(from, 2 * m.count(), AHEAD * link_stride_);
-    if (whole()) return gather(m, from);
+    if (layout_ != Layout::TRACES) return gather(m, from);
     Matrix<1> trace;
     gather(trace, from);
     m.clear();
@@ -257,7 +255,7 @@ class Matrices {
     }
     const auto to = places(at(0, slot), link_stride_, block);
     if (large_) prefetch<true>(to, 2 * m.count(), AHEAD * link_stride_);
-    if (whole()) return scatter(to, m);
+    if (layout_ != Layout::TRACES) return scatter(to, m);
     Matrix<1> sum;
     sum[0] = trace(m);
     scatter(to, sum);

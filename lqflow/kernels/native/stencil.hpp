@@ -116,7 +116,7 @@ template <int N> class Neighbourhood {
   }
 
   template <class T = const Real>
-  LQFLOW_INLINE Places<T> places(int link, const Arrays& arrays) const {
+  [[nodiscard]] LQFLOW_INLINE Places<T> places(int link, const Arrays& arrays) const {
     T* start = arrays[stencil_.links[link].array];
     const auto* numbers = reinterpret_cast<const std::uint32_t*>(&numbers_[link]);
     Places<T> found;
