@@ -17,6 +17,7 @@ SUITE = {
     "large": scaling.large,
     "precision": scaling.precision,
     "speed": speed.run,
+    "start": speed.start,
     "samplers": samplers.run,
     "commits": commits.run,
 }

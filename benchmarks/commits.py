@@ -50,7 +50,7 @@ def take_turns(jobs: Sequence[tuple[str, int, Mapping[str, str]]], rounds: int) 
         workers = []
         for name, extent, settings in jobs:
             python = [sys.executable, "-P", *["-S"] * ("PYTHONPATH" in settings)]
-            # A bare `jax.jit` gets what `train` and `sample` ask for, as the manual advises.
+            # Without kernels, a bare `jax.jit` needs this for the speed of `train` and `sample`.
             flags = {"XLA_FLAGS": "--xla_disable_hlo_passes=cse_barrier_expander"}
             process = subprocess.Popen(
                 [*python, worker.__file__, name, str(extent)],

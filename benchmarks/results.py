@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from lqflow import Estimate
 from lqflow.io.files import write_atomically
+from lqflow.kernels import library
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ def machine() -> dict[str, Any]:
         "cores": psutil.cpu_count(),
         "memory_gb": round(psutil.virtual_memory().total / 1e9),
         "devices": f"{jax.device_count()} x {jax.devices()[0].device_kind}",
+        "kernels": library.path(),
         "python": platform.python_version(),
         **{name: version(name) for name in ("lqflow", "jax", "jaxlib", "numpy")},
     }

@@ -1,10 +1,12 @@
-"""The command line's speed with 16 staple layers."""
+"""The command line's speed with 16 staple layers, and how soon it starts."""
 
 import argparse
 import collections
+import os
 import tempfile
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 from benchmarks.results import Table
 from benchmarks.timing import command, python
@@ -27,6 +29,25 @@ def _measure(options: argparse.Namespace, sweeps: int, steps: int, n: int) -> di
         "sampling on 8⁴, peak GB": sampling["peak_gb"],
         "compiling both, s": training["compile_seconds"] + sampling["compile_seconds"],
     }
+
+
+def start(options: argparse.Namespace) -> Iterator[Table]:
+    """Whole commands that do next to no work, with an empty cache and again with a full one."""
+    commands = {"heatbath": ["--lattice", "8^4", "--beta", 6, "-n", 2, "--thermalisation", 0]}
+    if not options.quick:
+        commands["sample"] = ["su3-4d", "--lattice", "8^4", "-n", 2]
+        commands["train"] = ["su3-4d", "--set", "train.steps=1", "--out"]
+    rows = []
+    for name, arguments in commands.items():
+        with tempfile.TemporaryDirectory() as folder:
+            settings = {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": folder}
+            with mock.patch.dict(os.environ, settings):
+                first, *later = (
+                    command(name, *arguments, *[f"{folder}/{k}"] * (name == "train"))["wall_seconds"]
+                    for k in range(3 if options.quick else 5)
+                )
+        rows.append({"command": name, "first, s": first, "repeated, s": estimate(later)})
+    yield Table("From starting a command to its end", rows)
 
 
 def run(options: argparse.Namespace) -> Iterator[Table]:
