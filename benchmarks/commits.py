@@ -81,7 +81,7 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
             label, extent, updates = WORK[name]
             extent = 4 if options.quick else extent
             jobs = [(name, extent, settings) for settings in ({}, TWINS, *other)]
-            ours, twins, *theirs = take_turns(jobs, 2 if options.quick else 12)
+            ours, twins, *theirs = take_turns(jobs, 2 if options.quick else 10)
             row = {"work": f"{label}, {extent}⁴", "ms": estimate(1e3 * ours)}
             row["ns per link"] = estimate(1e9 * ours / (4 * extent**4 * updates))
             row["times the twins"] = ratio(twins, ours)
