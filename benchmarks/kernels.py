@@ -68,7 +68,9 @@ def _on_links(a: jax.Array) -> Iterator[Kernel]:
     product = functools.partial(matrices.product, layout=Layout.ROWS)
     yield Kernel("product", count, PRODUCT, product, (a, b), jnp.matmul, False)
     yield Kernel("exp", count, 4 * PRODUCT, matrices.exp, (x,), jax.scipy.linalg.expm)
-    yield Kernel("stage of a flow", count, 6 * PRODUCT, matrices.drift, (x, a, b, noise(2)), None, False)
+    yield Kernel(
+        "stage of a flow", count, 6 * PRODUCT, matrices.drift, (x, a, b, noise(2)), None, False
+    )
     yield Kernel("unitarising", count, PRODUCT, matrices.unitarise, (a,), None, False)
     inputs = a, b, noise(4, 19, count)
     yield Kernel("spectral transform", count, 12 * PRODUCT, spectral, inputs, plain_spectral)
@@ -91,7 +93,11 @@ def _on_fields(u: jax.Array) -> Iterator[Kernel]:
 
     yield Kernel("six staples", count // 4, 12 * PRODUCT, staples, (u,), plain_staples)
     forwards = {
-        "heatbath and four overrelaxations": (5 * count, 16, lambda u: sweeps(KEY, u, couplings, 1, 4)),
+        "heatbath and four overrelaxations": (
+            5 * count,
+            16,
+            lambda u: sweeps(KEY, u, couplings, 1, 4),
+        ),
         "Haar measure": (count, 9, lambda u: SU3.haar(KEY, u.shape[:-2], u.dtype)),
         "rotating a field": (count, 0, lambda u: reframe(u.reshape(-1, 3, 3), [move], 0)),
     }
@@ -133,7 +139,11 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
     for precision in dict.fromkeys(["single", options.precision]):
         single = precision == "single"
         u = SU3.haar(KEY, (*(extent,) * 4, 4), complex_dtype(precision))
-        kernels = [*_on_fields(u), *_on_links(u.reshape(-1, 3, 3)), *[_convolution(extent)] * single]
+        kernels = [
+            *_on_fields(u),
+            *_on_links(u.reshape(-1, 3, 3)),
+            *[_convolution(extent)] * single,
+        ]
         peaks = rate.mean() / (1 if single else 2), bandwidth.mean()
         rows = [row for kernel in kernels for row in _rows(kernel, *peaks, compare=single)]
         yield Table(f"Kernels: SU(3), {precision} precision, {extent}⁴", rows, "% of the limit")
@@ -154,10 +164,12 @@ def _rows(kernel: Kernel, rate: float, bandwidth: float, compare: bool) -> Itera
             except (NotImplementedError, jax.errors.JaxRuntimeError) as error:
                 print(f"plain JAX has no {label} here: {error}")
         seconds, *theirs = in_turn(jobs, rounds=5)
-        least = max(factor * kernel.flops * kernel.items / rate, jobs[0].bytes_in_and_out / bandwidth)
+        least = max(
+            factor * kernel.flops * kernel.items / rate, jobs[0].bytes_in_and_out / bandwidth
+        )
         row = {"kernel": label, "ns per item": estimate(1e9 * seconds / kernel.items)}
         row["% of the limit"] = estimate(100 * least / seconds)
-        yield row | {"times plain JAX": ratio(each, seconds) for each in theirs}
+        yield row | ({"times plain JAX": ratio(theirs[0], seconds)} if theirs else {})
 
 
 def _bare_jit(extent: int) -> Table:

@@ -43,7 +43,9 @@ def start(options: argparse.Namespace) -> Iterator[Table]:
             settings = {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": folder}
             with mock.patch.dict(os.environ, settings):
                 first, *later = (
-                    command(name, *arguments, *[f"{folder}/{k}"] * (name == "train"))["wall_seconds"]
+                    command(name, *arguments, *[f"{folder}/{k}"] * (name == "train"))[
+                        "wall_seconds"
+                    ]
                     for k in range(3 if options.quick else 5)
                 )
         rows.append({"command": name, "first, s": first, "repeated, s": estimate(later)})

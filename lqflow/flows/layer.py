@@ -81,7 +81,7 @@ class Layer(abc.ABC):
 
     @property
     def _lean(self) -> bool:
-        """Whether the layer's gradient stores so little that recomputing the layer is no gain."""
+        """Whether its gradient stores so little that recomputing the layer is no gain."""
         return False
 
     def _flowed_field(self, params: Params, u: Field) -> Field:

@@ -47,7 +47,7 @@ def test_a_kernel_keeps_the_contract_and_samples_the_exact_plaquette(name):
     if name != "heatbath":
         assert 0.1 < info.accepted.mean() < 0.99
     if "hmc" in name:
-        # Reversibility gives ⟨exp x⟩ = 1 for the log-ratio x, and also this, which has no long tail.
+        # Reversibility gives ⟨exp x⟩ = 1 for the log-ratio x, and this, which has no long tail.
         balance = np.sign(info.log_ratio) * np.exp(np.minimum(info.log_ratio, 0))
         assert_agrees(lqflow.estimate(balance, chains=1), 0, 0.01)
 
