@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(wildcard lqflow/kernels/native/*.?pp)
-PACKAGE := pyproject.toml CMakeLists.txt $(NATIVE)
+PACKAGE := pyproject.toml CMakeLists.txt lqflow/kernels/native/CMakeLists.txt $(NATIVE)
 # With a lasting build folder, only what changed is compiled again.
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings=build-dir=build/native --editable
 CMAKE := $(BIN)/cmake -S . -DPython_EXECUTABLE=$(abspath $(BIN)/python) --log-level=WARNING

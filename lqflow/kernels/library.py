@@ -103,7 +103,7 @@ def _open(file: Path) -> ctypes.CDLL:
 
 @functools.cache
 def _sources_digest() -> str:
-    """As CMakeLists.txt takes it."""
+    """As native/CMakeLists.txt takes it."""
     files = sorted(Path(__file__).with_name("native").glob("[a-z]*.?pp"))
     digests = "".join(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
     return hashlib.sha256(digests.encode()).hexdigest()
