@@ -5,7 +5,17 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import commits, devices, kernels, layers, samplers, scaling, speed, studies
+from benchmarks import (
+    calibration,
+    commits,
+    devices,
+    kernels,
+    layers,
+    samplers,
+    scaling,
+    speed,
+    studies,
+)
 from benchmarks.results import Results
 
 SUITE = {
@@ -20,6 +30,7 @@ SUITE = {
     "start": speed.start,
     "samplers": samplers.run,
     "commits": commits.run,
+    "calibration": calibration.run,
 }
 STUDIES = {
     "quality": studies.quality,

@@ -13,8 +13,7 @@ import numpy as np
 
 from benchmarks import worker
 from benchmarks.results import Table
-from benchmarks.timing import ratio
-from lqflow import estimate
+from benchmarks.timing import estimate, ratio
 
 ROOT = Path(__file__).parents[1]
 

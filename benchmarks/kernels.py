@@ -13,8 +13,7 @@ import numpy as np
 import lqflow
 from benchmarks import plain
 from benchmarks.results import Table
-from benchmarks.timing import Job, in_turn, ratio
-from lqflow import estimate
+from benchmarks.timing import Job, estimate, in_turn, ratio
 from lqflow.devices import complex_dtype
 from lqflow.kernels import matrices
 from lqflow.kernels.frames import Move, reframe

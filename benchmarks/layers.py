@@ -11,8 +11,7 @@ import optax
 import lqflow
 from benchmarks import plain
 from benchmarks.results import Table
-from benchmarks.timing import Job, in_turn, ratio
-from lqflow import estimate
+from benchmarks.timing import Job, estimate, in_turn, ratio
 
 KEY = jax.random.key(0)
 BATCH = 2

@@ -11,8 +11,7 @@ import numpy as np
 
 import lqflow
 from benchmarks.results import Table
-from benchmarks.timing import Job, in_turn, python, ratio
-from lqflow import estimate
+from benchmarks.timing import Job, estimate, in_turn, python, ratio
 from lqflow.devices import complex_dtype
 from lqflow.extents import format_lattice
 from lqflow.runs.config import read_config

@@ -9,8 +9,7 @@ from typing import Any
 from unittest import mock
 
 from benchmarks.results import Table
-from benchmarks.timing import command, python
-from lqflow import estimate
+from benchmarks.timing import command, estimate, python
 
 BATCH = 4
 

@@ -1,5 +1,6 @@
 """Time compiled functions and whole commands."""
 
+import dataclasses
 import json
 import subprocess
 import sys
@@ -10,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from lqflow import Estimate, estimate
+import lqflow
+from lqflow import Estimate
 from lqflow.devices import compiler_options
 
 _SECONDS_PER_TURN = 0.05
@@ -62,6 +64,11 @@ def in_turn(jobs: Sequence[Callable[[], object]], rounds: int = 7) -> np.ndarray
         return elapsed / calls
 
     return np.array([[seconds(job) for job in jobs] for _ in range(rounds + 1)][1:]).T
+
+
+def estimate(repeats: Any) -> Estimate:
+    """The mean of a few repeated timings, whose error is known to be rough."""
+    return Estimate(*dataclasses.astuple(lqflow.estimate(repeats, warn=False))[:2])
 
 
 def ratio(a: np.ndarray, b: np.ndarray) -> Estimate:

@@ -14,8 +14,18 @@ set -euo pipefail
 
 RUN=${RUN:-runs/su3-4d-best}
 
-# Both commands resume, so a job that was pre-empted or ran out of time is simply run again.
-srun --kill-on-bad-exit lqflow train su3-4d-best --out "$RUN" --detect-cluster \
+# --requeue covers pre-emption, but not the time limit. Two minutes before that, lqflow gets
+# SIGTERM, stores its state and exits with 143. The job then queues itself again, and resumes.
+step() {
+    local status=0
+    srun --kill-on-bad-exit "$@" || status=$?
+    if [ "$status" = 143 ]; then
+        scontrol requeue "$SLURM_JOB_ID"
+    fi
+    return "$status"
+}
+
+step lqflow train su3-4d-best --out "$RUN" --detect-cluster \
     --set train.lattice=8x8x8x8 --set train.batch=64
-srun --kill-on-bad-exit lqflow sample "$RUN" --detect-cluster \
+step lqflow sample "$RUN" --detect-cluster \
     --lattice 16x16x16x16 -n 4096 --save "$RUN/samples" --format none

@@ -13,10 +13,13 @@ on_all_workers() {
     gcloud compute tpus tpu-vm ssh "$TPU" --zone "$ZONE" --worker=all --command "$1"
 }
 
-python3 -m pip wheel --no-deps --wheel-dir dist .
-wheel=$(ls -t dist/lqflow-*.whl | head -1)
-gcloud compute tpus tpu-vm scp "$wheel" "$TPU": --zone "$ZONE" --worker=all
-on_all_workers "python3 -m venv lqflow-env && lqflow-env/bin/pip install '$(basename "$wheel")[tpu]'"
+# The workers' own python3 may be 3.10, which is too old, so uv fetches another.
+source=$(mktemp -d)/lqflow.tar.gz
+git archive --prefix=lqflow/ --output "$source" HEAD
+gcloud compute tpus tpu-vm scp "$source" "$TPU": --zone "$ZONE" --worker=all
+on_all_workers "tar -xzf lqflow.tar.gz && python3 -m pip install --user uv \
+    && python3 -m uv venv --allow-existing --python 3.12 lqflow-env \
+    && python3 -m uv pip install --python lqflow-env/bin/python './lqflow[tpu]'"
 
 # Both commands resume. A TPU has no double-precision complex numbers.
 on_all_workers "lqflow-env/bin/lqflow train su3-4d-best --out $RUN --detect-cluster \

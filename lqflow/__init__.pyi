@@ -1,3 +1,8 @@
+from .analysis.estimates import Estimate as Estimate
+from .analysis.estimates import estimate as estimate
+from .analysis.scales import flow_scale as flow_scale
+from .analysis.scales import flow_scale_w0 as flow_scale_w0
+from .analysis.weights import Weights as Weights
 from .errors import FlowError as FlowError
 from .errors import GaugeFileWarning as GaugeFileWarning
 from .errors import InputError as InputError
@@ -61,8 +66,6 @@ from .runs.run import Run as Run
 from .runs.run import train_run as train_run
 from .sampling.adapters import FlowBijector as FlowBijector
 from .sampling.adapters import ModelDistribution as ModelDistribution
-from .sampling.analysis import Samples as Samples
-from .sampling.analysis import sample as sample
 from .sampling.annealing import Annealing as Annealing
 from .sampling.ensemble import sample_prior as sample_prior
 from .sampling.heatbath import Heatbath as Heatbath
@@ -81,10 +84,8 @@ from .sampling.reweighting import Reweighting as Reweighting
 from .sampling.sampler import Batch as Batch
 from .sampling.sampler import Sampler as Sampler
 from .sampling.sampler import SampleState as SampleState
-from .sampling.scale import flow_scale as flow_scale
-from .sampling.statistics import Estimate as Estimate
-from .sampling.statistics import Weights as Weights
-from .sampling.statistics import estimate as estimate
+from .sampling.samples import Samples as Samples
+from .sampling.samples import sample as sample
 from .sampling.stochastic import StochasticFlow as StochasticFlow
 from .sampling.stream import Stream as Stream
 from .training.loop import train as train

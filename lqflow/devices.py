@@ -15,6 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from lqflow import hosts
 from lqflow.errors import InputError
 
 Precision = Literal["single", "double"]
@@ -23,6 +24,7 @@ Tree = TypeVar("Tree")
 AXIS = "batch"
 SHARDED = PartitionSpec(AXIS)
 REPLICATED = PartitionSpec()
+_SMALL_BYTES = 1 << 16
 
 
 def complex_dtype(precision: Precision) -> np.dtype:
@@ -89,16 +91,45 @@ def place(tree: PyTree, specs: PyTree[PartitionSpec]) -> PyTree:
     return jax.tree.map(put_all, specs, tree)
 
 
-def fetch(tree: PyTree, count: int | None = None) -> PyTree:
-    """Arrays from the devices of all processes, as NumPy arrays cut to their first `count` rows."""
+def place_rows(read: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]) -> Array:
+    """A sharded and padded array, of which each process asks `read` for its own rows alone."""
+    rows = np.arange(shape[0] + -shape[0] % jax.device_count()) % shape[0]
+    sharding, shape = NamedSharding(_mesh(), SHARDED), (len(rows), *shape[1:])
+    places = sharding.addressable_devices_indices_map(shape).items()
+    parts = hosts.all_or_none(
+        lambda: [jax.device_put(read(rows[at[0]]), to) for to, at in places if at]
+    )
+    return jax.make_array_from_single_device_arrays(shape, sharding, parts)
+
+
+def fetch(tree: PyTree, count: int | None = None, *, everywhere: bool = True) -> PyTree:
+    """Arrays from the devices of all processes, as NumPy arrays cut to their first `count` rows.
+
+    Unless they are wanted `everywhere`, large ones are zeros in all processes but the first.
+    """
 
     def get(array: Array) -> np.ndarray:
         if not (array.is_fully_addressable or array.is_fully_replicated):
             with jax.enable_x64(True):
-                array = multihost_utils.process_allgather(array, tiled=True)
+                array = _gathered(array, everywhere or hosts.is_leader())
         return np.asarray(array) if count is None else np.asarray(array)[:count]
 
     return jax.tree.map(get, tree)
+
+
+def _gathered(array: Array, wanted: bool) -> Any:
+    """A large array travels one share at a time, so that no device has to hold all of it."""
+    if array.nbytes <= _SMALL_BYTES:
+        return multihost_utils.process_allgather(array, tiled=True)
+    own = {shard.device: shard.data for shard in array.addressable_shards}
+    nothing = np.zeros(array.sharding.shard_shape(array.shape), array.dtype)
+    whole = np.empty(array.shape, array.dtype) if wanted else None
+    for device, place in array.sharding.devices_indices_map(array.shape).items():
+        share = np.asarray(own.get(device, nothing))
+        share = multihost_utils.broadcast_one_to_all(share, is_source=device in own)
+        if whole is not None:
+            whole[place] = share
+    return np.broadcast_to(np.zeros((), array.dtype), array.shape) if whole is None else whole
 
 
 def stored(value: Tree) -> Tree:
@@ -163,9 +194,18 @@ def _check_fit(needed: float, available: int, what: str) -> None:
 
 
 def _host_memory() -> int:
-    limits = [psutil.virtual_memory().total]
-    # A container or a batch system may allow less than the machine has.
-    for name in "memory.max", "memory/memory.limit_in_bytes":
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+    return min([psutil.virtual_memory().total, *_cgroup_limits(Path("/"))])
+
+
+def _cgroup_limits(root: Path) -> list[int]:
+    """A container or a batch system limits this process's control group, or one above it."""
+    groups, limits = ["/"], []
+    with contextlib.suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
+        entries = (line.partition(":")[2].partition(":") for line in lines)
+        groups += [path for names, _, path in entries if not names or "memory" in names.split(",")]
+    for group in {each for path in map(Path, groups) for each in (path, *path.parents)}:
+        for name in f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes":
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int((root / f"sys/fs/cgroup/{name}").read_text()))
+    return limits

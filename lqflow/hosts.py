@@ -69,6 +69,18 @@ def largest(number: int) -> int:
     return int(multihost_utils.process_allgather(np.int32(number)).max())
 
 
+def all_or_none(function: Callable[[], Result]) -> Result:
+    """Call `function` in each process. An `InputError` in one is raised in all, so none waits."""
+    try:
+        result = function()
+    except InputError:
+        largest(1)
+        raise
+    if largest(0):
+        raise InputError("another process of the job could not read its input")
+    return result
+
+
 def from_leader(function: Callable[[], Result]) -> Result:
     """Call `function` in the first process, and give all its result or its `InputError`.
 

@@ -52,6 +52,6 @@ if __name__ == "__main__":
     model = lqflow.Model(flow, params, prior, lqflow.Wilson(1.0), (4, 4))
     options = {"steps": 3, "batch": 5, "estimator": estimator, "precision": "double"}
     model, history = lqflow.train(key, model, optax.sgd(0.01), **options)
-    samples = lqflow.sample(key, model, n=11)
+    samples = lqflow.sample(key, model, n=11, batch=4)
     results = model.params, history["loss"], samples.log_weights, samples.values, samples.held
     np.save(path, np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(results)]))

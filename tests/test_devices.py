@@ -32,3 +32,8 @@ def test_the_sampler_runs_under_pmap_and_pads_a_batch_that_does_not_divide():
         assert batch.observables["plaquette"].shape == (2, 2)
         assert_close(batch.log_weights.ravel()[:3], expected.log_weights)
     assert state.drawn.tolist() == [6, 6]
+
+
+def test_the_default_chains_leave_no_device_idle(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 16)
+    assert lqflow.Stream(KEY, small_model(prior=lqflow.Heatbath("u1", 0.5)), n=100).chains == 16

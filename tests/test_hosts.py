@@ -8,6 +8,7 @@ import jax
 import pytest
 
 import lqflow
+from tests import reference
 from tests.helpers import (
     assert_trees_close,
     finish,
@@ -133,3 +134,19 @@ def test_clusters_are_detected_only_when_asked(monkeypatch):
     lqflow.connect_hosts(detect=True)
     assert [call["cluster_detection_method"] for call in calls] == ["deactivate", None]
     assert [call["coordinator_bind_address"] for call in calls] == ["127.0.0.1:1234", None]
+
+
+def test_each_process_reads_only_its_own_files_and_the_first_writes_them_all(start_pair, tmp_path):
+    """The fields are large enough to travel one share at a time."""
+    fields = [reference.random_field(k, (48, 48), 1) for k in range(16)]
+    for k, u in enumerate(fields):
+        lqflow.write_gauge(tmp_path / f"host{k % 2}/files/conf.{k}.npy", u)
+    for k in range(1, 16, 2):  # the first process lists the files, and would fail if it read these
+        (tmp_path / f"host0/files/conf.{k}.npy").touch()
+    flow = lqflow.StochasticFlow(None, 1, updates=0)
+    model = lqflow.Model(flow, (), lqflow.Heatbath("u1", 1.0), lqflow.Wilson(1.01))
+    lqflow.save(tmp_path / "host0/model", model)
+    found = results(start_pair("apply", "model", "files", "--out", "out", "--json"))
+    assert "does not fit" in found["warnings"][0]
+    for k, u in enumerate(fields):
+        assert_trees_close(lqflow.read_gauge(tmp_path / f"host0/out/{k:06d}_conf.{k}.npy"), u)

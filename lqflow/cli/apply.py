@@ -20,13 +20,18 @@ def apply(
     precision: shell.Precision = "double",
     seed: shell.Seed = None,
     as_json: shell.Json = False,
+    chains: shell.FileChains = None,
 ) -> None:
-    """Flow an ensemble to the model's target action. Run the same command again to resume."""
+    """Flow an ensemble to the model's target action. Run the same command again to resume.
+
+    The files must follow the action of the model's prior. An ensemble with fermions does not.
+    """
+    from lqflow import hosts
     from lqflow.io.gauge.listing import gauge_files
     from lqflow.runs.apply import apply_run
     from lqflow.runs.folder import load_on_all_hosts
 
-    model, count = load_on_all_hosts(source), len(gauge_files(files))
+    model, count = load_on_all_hosts(source), hosts.from_leader(lambda: len(gauge_files(files)))
     with shell.progress_bar("flowing") as update:
         found = apply_run(
             model,
@@ -39,8 +44,10 @@ def apply(
             observables=observables.named(measure),
             precision=precision,
             progress=lambda done: update(done, count),
+            chains=chains,
         )
     estimates = {f"{name}_original": value for name, value in found.original.items()}
+    estimates |= {"beta": found.beta} if found.beta else {}
     for ending in "", "_without_flow":
         for name in "ess", "log_weight_variance", "log_z":
             estimates[name + ending] = getattr(found, name + ending)
@@ -51,6 +58,5 @@ def apply(
         "n": found.n,
         "lattice": list(found.lattice),
         **shell.with_errors(**estimates),
-        "warnings": found.warnings,
     }
-    shell.report(as_json, data, f"{found}\nThe weights are in {out / 'weights.csv'}.")
+    shell.report_estimates(as_json, data, f"{found}\nThe weights are in {out / 'weights.csv'}.")

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from lqflow.sampling.priors import Prior
 
 Extents = Annotated[str, typer.Option(help="Extents, such as 8x8x8x8.")]
-Count = Annotated[int, typer.Option("-n", help="The number of configurations.")]
+Count = Annotated[int, shell.count_option("The number of configurations.")]
 Action = Annotated[
     Literal["wilson", "symanzik", "iwasaki"] | None, typer.Option(help="[default: wilson]")
 ]
@@ -22,7 +22,10 @@ GroupName = Annotated[str | None, typer.Option(help="u1, su2, su3, or suN. [defa
 OpenTime = Annotated[bool, typer.Option("--open-time", help="Open boundaries in time.")]
 Updates = Annotated[int, typer.Option(help="Updates between configurations.")]
 Thermalisation = Annotated[int, typer.Option(help="Updates before the first configuration.")]
-Chains = Annotated[int | None, typer.Option(min=1, help="Independent chains.")]
+Chains = Annotated[
+    int | None,
+    typer.Option(min=1, help="Independent chains. [default: 4 or more, and one for each device]"),
+]
 
 
 @machine.on_devices
@@ -105,8 +108,8 @@ def hmc(
 
 
 def _run(activity: str, prior: "Prior", drawing: Drawing, as_json: bool) -> None:
+    from lqflow.analysis.tables import aligned, diagnostics
     from lqflow.runs.ensembles import ensemble_run
-    from lqflow.sampling.analysis import aligned
     from lqflow.sampling.ensemble import sample_prior
 
     n, extents, start = drawing.n, parse_lattice(drawing.lattice or ""), time.perf_counter()
@@ -117,9 +120,9 @@ def _run(activity: str, prior: "Prior", drawing: Drawing, as_json: bool) -> None
         "seed": seed,
         **shell.with_errors(**found),
         "tau_int": found["plaquette"].tau_int,
-        **{f"{name}_tau_int": found[name].tau_int for name in drawing.measure or ()},
+        "r_hat": shell.with_errors(p=found["plaquette"])["p_r_hat"],
         "seconds": time.perf_counter() - start,
     }
     title = f"{prior.group}, {prior._action}, {n} fields on {format_lattice(extents)}, seed {seed}"
-    rows = [(name, value, f"τ_int {value.tau_int:.2f}") for name, value in found.items()]
-    shell.report(as_json, data, f"{title}\n{aligned(rows)}")
+    rows = [(name, value, diagnostics(value)) for name, value in found.items()]
+    shell.report_estimates(as_json, data, f"{title}\n{aligned(rows)}")

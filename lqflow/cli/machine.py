@@ -77,7 +77,8 @@ def on_devices(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def started(**options: Any) -> None:
         if not (options["devices"] or options["coordinator"] or options["detect_cluster"]):
-            options["devices"] = _cpu_devices(*map(options.get, ("n", "batch", "chains")))
+            sizes = ("n", "batch", "chains") if "n" in options else ()
+            options["devices"] = _cpu_devices(*map(options.get, sizes))
         start_jax(**{name: options.pop(name) for name in shared})
         command(**options)
 

@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import lqflow
-from lqflow.cli import machine
+from lqflow.cli import machine, shell
 from lqflow.cli.apply import apply
 from lqflow.cli.chains import heatbath, hmc
 from lqflow.cli.convert import convert
@@ -19,7 +19,7 @@ from lqflow.cli.presets import presets
 from lqflow.cli.report import report
 from lqflow.cli.sample import sample
 from lqflow.cli.train import train
-from lqflow.errors import InputError, LqflowError, StoppedError
+from lqflow.errors import GaugeFileWarning, InputError, LqflowError, StatisticsWarning, StoppedError
 
 app = typer.Typer(
     add_completion=False,
@@ -49,7 +49,10 @@ def _options(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 2 on bad input, and with 1 if the job itself fails."""
     with warnings.catch_warnings():
+        shell.shown_warnings.clear()
         warnings.showwarning = _show_warning
+        for kind in StatisticsWarning, GaugeFileWarning:
+            warnings.simplefilter("always", kind)
         try:
             app(arguments, prog_name="lqflow")
         except InputError as error:
@@ -65,6 +68,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if str(message) in shell.shown_warnings:
+        return
+    shell.shown_warnings.append(str(message))
     if not machine.is_quiet():
         typer.echo(f"Warning: {message}", err=True)
 

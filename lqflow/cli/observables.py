@@ -2,7 +2,8 @@
 
 import functools
 import re
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -26,15 +27,17 @@ Names = Annotated[
 def named(names: list[str] | None) -> dict[str, "FieldFunction"]:
     from lqflow.lattice import observables as o
 
-    known: dict[str, FieldFunction] = {
+    known: dict[str, Callable[..., Any]] = {
         "plaquette": o.plaquette,
         "spatial_plaquette": functools.partial(o.plaquette, planes="spatial"),
         "temporal_plaquette": functools.partial(o.plaquette, planes="temporal"),
-        "polyakov_real": lambda u: o.polyakov_loop(u).real,
-        "polyakov_abs": lambda u: abs(o.polyakov_loop(u)),
+        "polyakov_real": lambda u, open_time=False: o.polyakov_loop(u, open_time=open_time).real,
+        "polyakov_abs": lambda u, open_time=False: abs(o.polyakov_loop(u, open_time=open_time)),
         "clover_energy": o.clover_energy,
         "topological_charge": o.topological_charge,
-        "charge_squared": lambda u: o.topological_charge(u) ** 2,
+        "charge_squared": lambda u, open_time=False: (
+            o.topological_charge(u, open_time=open_time) ** 2
+        ),
     }
     for name in names or ():
         if loop := re.fullmatch(r"wilson_(\d\d?)x(\d\d?)", name):

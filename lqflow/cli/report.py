@@ -16,7 +16,7 @@ def report(
     lattice: Annotated[
         str | None, typer.Option(help="Where to sample. [default: as in training]")
     ] = None,
-    n: Annotated[int, typer.Option("-n", help="The number of samples.")] = 256,
+    n: Annotated[int, shell.count_option("The number of samples.")] = 256,
     precision: shell.Precision = "double",
     seed: shell.Seed = None,
     as_json: shell.Json = False,
@@ -35,4 +35,4 @@ def report(
             precision=precision,
             progress=lambda done: update(done, n),
         )
-    shell.report(as_json, {"report": str(path)}, f"Wrote {path}")
+    shell.report_estimates(as_json, {"report": str(path)}, f"Wrote {path}")

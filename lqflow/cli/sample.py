@@ -14,7 +14,7 @@ def sample(
     lattice: Annotated[
         str | None, typer.Option(help="Extents, such as 8x8x8x8. [default: as in training]")
     ] = None,
-    n: Annotated[int, typer.Option("-n", help="The number of samples.")] = 1024,
+    n: Annotated[int, shell.count_option("The number of samples.")] = 1024,
     batch: Annotated[int | None, typer.Option(min=1, help="Samples in memory at once.")] = None,
     measure: observables.Names = None,
     save: shell.Save = None,
@@ -26,11 +26,11 @@ def sample(
     """Sample exactly, and report the ESS, ln Z and the plaquette with errors."""
     from lqflow.runs.ensembles import sample_run
     from lqflow.runs.folder import load_on_all_hosts
-    from lqflow.sampling import analysis
+    from lqflow.sampling.samples import sample as draw
 
     drawing = Drawing(lattice, n, batch, measure, save, format, precision, seed)
     model = load_on_all_hosts(source)
-    samples, seed = drawing.run("sampling", model, analysis.sample, sample_run)
+    samples, seed = drawing.run("sampling", model, draw, sample_run)
     data = {
         "n": n,
         "lattice": list(samples.lattice),
@@ -44,10 +44,10 @@ def sample(
         ),
         "log_z_is_ratio": samples.log_z_is_ratio,
         "acceptance": samples.acceptance,
+        "acceptance_error": samples.acceptance_error if n > 2 else None,
         "tau_int": samples.metropolis["plaquette"].tau_int,
         "lipschitz": samples.lipschitz,
-        "warnings": samples.warnings,
         "seconds_per_sample": samples.seconds_per_sample,
         "compile_seconds": samples.compile_seconds,
     }
-    shell.report(as_json, data, f"{source}, {model.prior.group}, seed {seed}\n{samples}")
+    shell.report_estimates(as_json, data, f"{source}, {model.prior.group}, seed {seed}\n{samples}")

@@ -38,6 +38,28 @@ FileGroup = Annotated[
 RemoveSign = Annotated[
     bool, typer.Option("--remove-sign", help="Remove an antiperiodic sign from the links.")
 ]
+FileChains = Annotated[
+    int | None,
+    typer.Option("--chains", min=1, help="The files come in turn from so many chains."),
+]
+FileBoundary = Annotated[
+    bool, typer.Option("--open-time", help="Open boundaries in time, for files that do not say so.")
+]
+
+shown_warnings: list[str] = []
+"""What the running command has warned of."""
+
+
+def count_option(help: str) -> Any:
+    return typer.Option("-n", parser=_count, metavar="INTEGER", help=help)
+
+
+def _count(text: str | int) -> int:
+    """A whole number, which may be written as 1e3."""
+    with contextlib.suppress(ValueError, OverflowError):
+        if float(text) == int(float(text)):
+            return int(float(text))
+    raise typer.BadParameter(f"{text!r} is not a whole number")
 
 
 @contextlib.contextmanager
@@ -80,12 +102,21 @@ def progress_bar(activity: str) -> Iterator[Callable[..., None]]:
 
 
 def with_errors(**estimates: Any) -> dict[str, float | None]:
-    """Each `Estimate` as two keys, its name and its name with `_error`; null if unknown."""
+    """Each `Estimate` under its name, and with `_error`, `_tau_int` and `_r_hat`, or null."""
     return {
-        name + suffix: None if math.isnan(number) else number
-        for name, estimate in estimates.items()
-        for suffix, number in (("", estimate.value), ("_error", estimate.error))
+        name + suffix: number if number is not None and math.isfinite(number) else None
+        for name, e in estimates.items()
+        for suffix, number in {
+            "": e.value,
+            "_error": e.error,
+            "_tau_int": e.tau_int,
+            "_r_hat": e.r_hat,
+        }.items()
     }
+
+
+def report_estimates(as_json: bool, data: dict[str, Any], text: str) -> None:
+    report(as_json, data | {"warnings": shown_warnings}, text)
 
 
 def report(as_json: bool, data: dict[str, Any], text: str) -> None:

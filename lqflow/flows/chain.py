@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
@@ -93,6 +93,11 @@ class Chain(Composite):
         keys = jax.random.split(key, len(self.layers))
         return [layer.init(key) for layer, key in zip(self.layers, keys, strict=True)]
 
+    def _shrunk(self, params: Params, factor: Array) -> Params:
+        pairs = zip(self.layers, params, strict=True)
+        leaves = jax.tree.leaves([layer._shrunk(each, factor) for layer, each in pairs])
+        return jax.tree.unflatten(jax.tree.structure(params), leaves)
+
     def _walk(
         self, advance: Advance, params: Params, u: Field, score: Field | None, reverse: bool
     ) -> tuple[Flowed, Any]:
@@ -125,6 +130,9 @@ class Inverse(Layer):
 
     def init(self, key: PRNGKeyArray) -> Params:
         return self.layer.init(key)
+
+    def _shrunk(self, params: Params, factor: Array) -> Params:
+        return self.layer._shrunk(params, factor)
 
     def forward(self, params: Params, u: Field) -> tuple[Field, PerField]:
         return self.layer.inverse(params, u)

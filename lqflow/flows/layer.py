@@ -84,6 +84,10 @@ class Layer(abc.ABC):
         """Whether its gradient stores so little that recomputing the layer is no gain."""
         return False
 
+    def _shrunk(self, params: Params, factor: Array) -> Params:
+        """Parameters for which any Lipschitz constant is smaller by about `factor`."""
+        return params
+
     def _flowed_field(self, params: Params, u: Field) -> Field:
         return self.watch(params, u).u
 
@@ -174,5 +178,6 @@ def check_invertible(lipschitz: float) -> None:
     if lipschitz >= 1:
         raise FlowError(
             f"the flow may not be invertible: a layer's Lipschitz constant reaches {lipschitz:.3g} "
-            "and must stay below 1. Use more layers, or train with a smaller learning rate"
+            "and must stay below 1. Use more layers (flow.sweeps), or train with a smaller "
+            "learning rate (optimizer.learning_rate)"
         )

@@ -65,6 +65,9 @@ class Stack(Composite):
     def init(self, key: PRNGKeyArray) -> Params:
         return jax.vmap(self.layer.init)(jax.random.split(key, self.depth))
 
+    def _shrunk(self, params: Params, factor: Array) -> Params:
+        return self.layer._shrunk(params, factor)
+
     def _walk(
         self, advance: Advance, params: Params, u: Field, score: Field | None, reverse: bool
     ) -> tuple[Flowed, Any]:

@@ -1,8 +1,11 @@
 """Resumable state, one Orbax checkpoint for each saved step. The first process keeps them."""
 
+import contextlib
 import io
 import shutil
+import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -34,6 +37,14 @@ def _checkpointer() -> ocp.Checkpointer:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
+@contextlib.contextmanager
+def _plain_name(path: Path) -> Iterator[Path]:
+    """Orbax would read brackets, stars and the like in a folder's name as a pattern."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "folder").symlink_to(path.parent.resolve(), target_is_directory=True)
+        yield Path(folder, "folder", path.name)
+
+
 def _digest(arrays: Named) -> np.ndarray:
     return np.frombuffer(bytes.fromhex(digest(arrays)), np.uint8)
 
@@ -44,8 +55,9 @@ def save_checkpoint(folder: Path, step: int, state: PyTree) -> None:
     arrays, path = to_named(state), folder.resolve() / str(step)
     tree = {"format": np.array(FORMAT, np.int32), "sha256": _digest(arrays), "state": arrays}
     try:
-        with _checkpointer() as checkpointer:
-            checkpointer.save(path, tree, force=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        with _plain_name(path) as name, _checkpointer() as checkpointer:
+            checkpointer.save(name, tree, force=True)
     except ValueError as error:  # how TensorStore reports a full disk
         raise OSError(f"cannot write {path}: {str(error).split(' [source')[0]}") from None
     finally:
@@ -81,8 +93,8 @@ def _newest(folder: Path, like: PyTree) -> bytes | None:
 
 
 def _restore(path: Path, like: PyTree) -> PyTree:
-    with _checkpointer() as checkpointer:
-        tree = jax.tree.map(np.asarray, checkpointer.restore(path.resolve()))
+    with _plain_name(path) as name, _checkpointer() as checkpointer:
+        tree = jax.tree.map(np.asarray, checkpointer.restore(name))
     if tree["format"] > FORMAT:
         raise _NewerFormatError(
             f"{path} has format {tree['format']}, newer than this lqflow's {FORMAT}: upgrade lqflow"

@@ -49,7 +49,7 @@ def read_model(path: Path, given: Mapping[str, Any]) -> Model:
             f"{path} was saved with its author's own {error}, and holds no code: "
             f"open it in Python with lqflow.load(path, {part}=...)"
         ) from None
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
         raise InputError(f"cannot build the model in {path}: {error}") from None
 
 
@@ -68,7 +68,14 @@ def _read(path: Path) -> tuple[Named, str]:
             raise ValueError("its parameters are not finite")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error}") from None
-    except (safetensors.SafetensorError, AttributeError, KeyError, TypeError, ValueError) as error:
+    except (
+        safetensors.SafetensorError,
+        AttributeError,
+        KeyError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise InputError(f"{path} is damaged or is not a model file: {error}") from None
     if version > FORMAT:
         raise InputError(

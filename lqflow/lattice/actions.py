@@ -74,6 +74,11 @@ def couplings_of(action: FieldFunction) -> Couplings | None:
     return action if isinstance(action, Couplings) else None
 
 
+def is_open(action: FieldFunction) -> bool:
+    """Whether the action has open boundaries in time."""
+    return bool(getattr(action, "open_time", False))
+
+
 def action_difference(a: FieldFunction, u: Field, b: FieldFunction, v: Field) -> PerField:
     """a(u) - b(v), taken site by site where that is possible.
 

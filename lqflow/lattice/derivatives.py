@@ -15,6 +15,16 @@ FieldFunction = Callable[[Field], PerField]
 """An action or an observable: any JAX function from one field to one real number."""
 
 
+def observe(function: FieldFunction, u: Field) -> Array:
+    """Evaluate on a batch an observable of one field, which may be an array or complex."""
+    batch = batch_shape(u)
+    values = jax.vmap(function)(u.reshape(-1, *u.shape[len(batch) :]))
+    if not isinstance(values, jax.Array) or values.size == 0:
+        name = getattr(function, "__name__", function)
+        raise InputError(f"{name} must return a number or one array for a field")
+    return values.reshape(*batch, *values.shape[1:])
+
+
 def for_each_field(function: FieldFunction, u: Field) -> PerField:
     """Evaluate on a batch a function that need not know about batches."""
     batch = batch_shape(u)

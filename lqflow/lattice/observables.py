@@ -1,8 +1,14 @@
-"""Observables of a field or a batch of fields. The last axis of the lattice is time."""
+"""Observables of a field or a batch of fields. The last axis of the lattice is time.
 
+With `open_time`, nothing is read from the links that close that axis.
+"""
+
+import contextlib
+import functools
+import inspect
 import itertools
 import typing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import jax
@@ -33,36 +39,57 @@ def _planes(u: Field, planes: Planes) -> list[tuple[int, int]]:
 
 
 def _loop_sums(u: Field, sums: Sequence[Sequence[Path]], layout: Layout) -> Array:
-    """Sums of loops at every site. The last axes are the sums, the batch and the sites."""
+    """Sums of loops at every site. The last axes are the sums, the batch, space and time."""
     lines = [[Line((0,) * u.shape[-3], path) for path in paths] for paths in sums]
     found = line_sums(u, all_sites(u), lines, layout=layout)
-    return found.reshape(*found.shape[:-1], *batch_shape(u), -1)
+    return found.reshape(*found.shape[:-1], *batch_shape(u), -1, u.shape[-4])
 
 
-def wilson_loop(u: Field, width: int, length: int, planes: Planes = "temporal") -> PerField:
-    """The mean of Re tr W / N over rectangles. `length` lies along the later axis of each plane."""
+def _check_time(u: Field, least: int, what: str) -> None:
+    if u.shape[-4] < least:
+        raise InputError(f"with open boundaries, {what} needs {least} or more time slices")
+
+
+def wilson_loop(
+    u: Field, width: int, length: int, planes: Planes = "temporal", *, open_time: bool = False
+) -> PerField:
+    """The mean of Re tr W / N over rectangles. `length` lies along the later axis of each plane.
+
+    With `open_time`, those that would cross the boundary are left out.
+    """
     if min(width, length) < 1:
         raise InputError(f"a loop's sides are 1 or more, not {width} and {length}")
-    sides = (width, length, width, length)
-    paths = [tuple(np.repeat((m, n, -m, -n), sides).tolist()) for m, n in _planes(u, planes)]
-    return _loop_sums(u, [paths], Layout.TRACES)[0].real.mean(-1) / (len(paths) * u.shape[-1])
+    sides, reaches = (width, length, width, length), dict[int, list[Path]]()
+    for m, n in _planes(u, planes):
+        reach = length if open_time and n == u.shape[-3] else 0
+        reaches.setdefault(reach, []).append(tuple(np.repeat((m, n, -m, -n), sides).tolist()))
+    _check_time(u, max(reaches) + 1, f"a loop of length {length}")
+    sums, total, count = _loop_sums(u, list(reaches.values()), Layout.TRACES).real, 0.0, 0
+    for each, (reach, paths) in zip(sums, reaches.items(), strict=True):
+        slices = u.shape[-4] - reach
+        total, count = total + each[..., :slices].mean(-2).sum(-1), count + slices * len(paths)
+    return jnp.asarray(total) / (count * u.shape[-1])
 
 
-def plaquette(u: Field, planes: Planes = "all") -> PerField:
+def plaquette(u: Field, planes: Planes = "all", *, open_time: bool = False) -> PerField:
     """The mean of Re tr P / N over sites and planes, which is 1 on a unit field."""
-    return wilson_loop(u, 1, 1, planes)
+    return wilson_loop(u, 1, 1, planes, open_time=open_time)
 
 
-def link_trace(u: Field) -> PerField:
+def link_trace(u: Field, *, open_time: bool = False) -> PerField:
     """The mean of Re tr U / N. It is not gauge invariant, and serves to identify a file."""
-    return trace(to_planar(jnp.asarray(u))).real.reshape(*batch_shape(u), -1).mean(-1) / u.shape[-1]
+    traces = trace(to_planar(jnp.asarray(u))).real
+    traces = traces.reshape(*batch_shape(u), -1, u.shape[-4] * u.shape[-3])
+    return traces[..., : -1 if open_time else None].mean((-2, -1)) / u.shape[-1]
 
 
-def polyakov_loop(u: Field, axis: int = -1) -> Complex[Array, "..."]:
+def polyakov_loop(u: Field, axis: int = -1, *, open_time: bool = False) -> Complex[Array, "..."]:
     """The mean of tr / N of the product of links around an axis, by default time."""
     dims = len(lattice_of(u))
     if axis not in range(-dims, dims):
         raise InputError(f"an axis lies from 0 to {dims - 1}, not {axis}")
+    if open_time and axis % dims == dims - 1:
+        raise InputError("with open boundaries in time, no Polyakov loop winds round that axis")
     links = jnp.moveaxis(to_planar(jnp.asarray(u)[..., axis, :, :]), axis % dims - dims, 0)
     product, _ = jax.lax.scan(lambda line, link: (mul(line, link), None), links[0], links[1:])
     return trace(product).reshape(*batch_shape(u), -1).mean(-1) / u.shape[-1]
@@ -70,32 +97,52 @@ def polyakov_loop(u: Field, axis: int = -1) -> Complex[Array, "..."]:
 
 def _clovers(
     u: Field, planes: list[tuple[int, int]]
-) -> Float[Array, "generators planes ... sites"]:
+) -> Float[Array, "generators planes ... space time"]:
     """4 F: the part in the algebra of the four plaquettes around a site, in each plane."""
     leaves = [[(a, b, -a, -b) for a, b in ((m, n), (n, -m), (-m, -n), (-n, m))] for m, n in planes]
     return _loop_sums(u, leaves, Layout.COORDINATES)
 
 
-def clover_energy(u: Field, planes: Planes = "all") -> PerField:
-    """The mean over sites of E = -Σ tr F², summed over planes, with the clover field strength."""
-    return (_clovers(u, _planes(u, planes)) ** 2).mean(-1).sum((0, 1)) / 16
+def clover_energy(u: Field, planes: Planes = "all", *, open_time: bool = False) -> PerField:
+    """The mean over sites of E = -Σ tr F², summed over planes, with the clover field strength.
+
+    With `open_time` the mean is over the middle half of the time slices, away from the boundaries.
+    """
+    squares = _clovers(u, _planes(u, planes)) ** 2
+    if open_time:
+        _check_time(u, 3, "a clover")
+        margin = max(u.shape[-4] // 4, 1)
+        squares = squares[..., margin:-margin]
+    return squares.reshape(*squares.shape[:-2], -1).mean(-1).sum((0, 1)) / 16
 
 
 def has_topological_charge(dims: int, n: int) -> bool:
     return dims == 4 or (dims, n) == (2, 1)
 
 
-def topological_charge(u: Field) -> PerField:
+def topological_charge(u: Field, *, open_time: bool = False) -> PerField:
     """The clover charge in four dimensions, or the integer Σ arg P / 2π of U(1) in two.
 
     The clover charge is -(1/4π²) Σ tr(F_01 F_23 - F_02 F_13 + F_03 F_12). Smooth the field first.
+    With `open_time` the sum is over whole clovers or plaquettes, and is no integer.
     """
     planes = _planes(u, "all")
     if not has_topological_charge(u.shape[-3], u.shape[-1]):
         raise InputError("a topological charge needs four dimensions, or U(1) in two")
     if len(planes) == 1:
         angles = jnp.angle(_loop_sums(u, [[(1, 2, -1, -2)]], Layout.TRACES)[0])
-        return jnp.round(angles.sum(-1) / (2 * np.pi))
-    f = _clovers(u, planes)
-    pairs = (f[:, :3] * f[:, :2:-1]).sum(-1).sum(0)
+        if open_time:
+            return angles[..., :-1].sum((-2, -1)) / (2 * np.pi)
+        return jnp.round(angles.sum((-2, -1)) / (2 * np.pi))
+    f = _clovers(u, planes)[..., slice(1, -1) if open_time else slice(None)]
+    pairs = (f[:, :3] * f[:, :2:-1]).sum((-2, -1)).sum(0)
     return (pairs[0] - pairs[1] + pairs[2]) / (64 * np.pi**2)
+
+
+def with_boundary(function: Callable[..., Array], open_time: bool) -> Callable[..., Array]:
+    """An observable that takes the keyword `open_time` is told of an open boundary."""
+    with contextlib.suppress(TypeError, ValueError):  # not every callable has a signature
+        told = "open_time" in getattr(function, "keywords", {})
+        if open_time and not told and "open_time" in inspect.signature(function).parameters:
+            return functools.partial(function, open_time=True)
+    return function

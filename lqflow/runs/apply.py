@@ -1,24 +1,38 @@
 """Flow an ensemble of gauge files to a model's target action."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import jax
+import numpy as np
 
+from lqflow import devices, hosts
 from lqflow.devices import Precision
 from lqflow.errors import InputError
+from lqflow.extents import Lattice
+from lqflow.io.gauge.ensemble import Ensemble, read_ensemble
 from lqflow.io.gauge.formats import read_stored
 from lqflow.io.gauge.listing import Paths
 from lqflow.io.gauge.prior import GaugeFiles
-from lqflow.lattice.actions import GaugeAction
+from lqflow.io.sample_folder import SampleFolder
+from lqflow.lattice.actions import GaugeAction, couplings_of, is_open
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.geometry import Field, PerField, lattice_of
-from lqflow.runs.recording import Recording, file_format, identity
-from lqflow.runs.sample_folder import SampleFolder
-from lqflow.sampling.measure import Observables, Progress, with_plaquette
+from lqflow.lattice.observables import topological_charge
+from lqflow.runs.recording import Recording, file_format, identity, is_careful
+from lqflow.sampling.action_check import schwinger_dyson_terms
+from lqflow.sampling.measure import (
+    WATCHED,
+    Observables,
+    Progress,
+    Table,
+    has_cheap_charge,
+    with_plaquette,
+)
 from lqflow.sampling.model import Model
 from lqflow.sampling.priors import Chains, Haar
 from lqflow.sampling.reweighting import Reweighting, before_the_flow, reweight
@@ -29,11 +43,20 @@ from lqflow.sampling.stream import Stream
 class _Inspected(GaugeFiles):
     """Also reports what is needed of each field before the flow."""
 
+    ensemble: Ensemble
     functions: Mapping[str, FieldFunction]
     target: FieldFunction
+    tested: bool
+    watched: bool
+
+    @functools.cached_property
+    def _ensemble(self) -> Ensemble:
+        return self.ensemble
 
     def _report(self, chains: Chains, u: Field) -> dict[str, PerField]:
-        return before_the_flow(self.functions, self.action, self.target, u)
+        terms = schwinger_dyson_terms(self.action, u) if self.tested else {}
+        terms |= {WATCHED: topological_charge(u)} if self.watched else {}
+        return terms | before_the_flow(self.functions, self.action, self.target, u)
 
 
 def apply_run(
@@ -48,6 +71,7 @@ def apply_run(
     observables: Observables = None,
     precision: Precision = "double",
     progress: Progress = None,
+    chains: int | None = None,
 ) -> Reweighting:
     """Flow gauge files from the action of the model's prior, and write them to the folder `out`.
 
@@ -56,16 +80,27 @@ def apply_run(
     added at the end. `format` is by default that of the first file, and `"none"` writes only
     `weights.csv`. `lattice` and `remove_sign` are those of `read_gauge`. Only a stochastic flow or
     an open boundary uses `seed`. A `StatisticsWarning` says if the files do not fit the prior.
+    The files' folder or names give their chains, unless they come in turn from so many `chains`.
     """
     folder, group, action = SampleFolder(Path(out)), model.prior.group, model.prior._action
     if type(model.prior) is Haar and isinstance(model.action, GaugeAction):
         action = dataclasses.replace(model.action, beta=0.0)
-    paths = GaugeFiles(group, action, files).files
-    wanted = with_plaquette(observables, len(paths))
-    prior = _Inspected(group, action, paths, wanted, model.action, remove_sign=remove_sign)
-    first = read_stored(paths[0], lattice, group, remove_sign)
-    lattice, format = lattice_of(first.u), format or first.format.replace("ddalphaamg", "openqcd")
-    del first
+    ensemble = Ensemble(
+        **hosts.from_leader(lambda: dataclasses.asdict(read_ensemble(files, chains)))
+    )
+    paths, careful = ensemble.files, is_careful(folder, model)
+    wanted = with_plaquette(observables, len(paths), is_open(model.action) and careful)
+    original = with_plaquette(observables, len(paths), is_open(action) and careful)
+
+    def first_file() -> tuple[Lattice, str]:
+        first = read_stored(paths[0], lattice, group, remove_sign)
+        return lattice_of(first.u), first.format.replace("ddalphaamg", "openqcd")
+
+    lattice, own_format = hosts.from_leader(first_file)
+    format = format or (own_format if len(lattice) == 4 and own_format != "hirep" else None)
+    watched = careful and has_cheap_charge(model, lattice)
+    parts = ensemble, original, model.action, careful, watched
+    prior = _Inspected(group, action, paths, *parts, remove_sign=remove_sign)
     stream = Stream(
         jax.random.key(seed),
         dataclasses.replace(model, prior=prior, lattice=None),
@@ -78,13 +113,41 @@ def apply_run(
     suffix = file_format(format, stream)
 
     def file_name(k: int) -> str:
-        return f"{k:06d}_{paths[k].name.removesuffix('.' + suffix)}.{suffix}"
+        return f"{k:06d}_{paths[k].name.removesuffix('.gz').removesuffix('.' + suffix)}.{suffix}"
 
     sources, done = [str(path.resolve()) for path in paths], len(folder.table().log_weights)
     flowed = folder.job().get("files", [])[:done]
     if flowed[: len(sources)] != sources[: len(flowed)]:
         raise InputError(f"{out} holds the flow of other files: use another folder")
     settings = {"seed": seed, "job": "apply", **identity(model)}
-    notes = {"files": max(sources, flowed, key=len)}
+    notes: dict[str, object] = {"files": max(sources, flowed, key=len), "careful": careful}
+    notes["file_chains"] = max(ensemble.chains, folder.job().get("file_chains", []), key=len)
     table = Recording(stream, folder, suffix, file_name, settings, notes).run(progress)
-    return reweight(prior, model.action, stream.lattice, table)
+    if not careful:
+        table = _with_tests(prior, stream, table)
+    return reweight(prior, model.action, stream.lattice, table, _other_action(ensemble, action))
+
+
+def _with_tests(prior: GaugeFiles, stream: Stream, table: Table) -> Table:
+    """For a table that lacks the terms of the test of the action, read the files again."""
+    terms = jax.jit(functools.partial(schwinger_dyson_terms, prior.action))
+
+    def read() -> dict[str, list[float]]:
+        with devices.allowing(stream._sampler.precision):
+            each = [terms(prior._field(k, stream.lattice)) for k in range(prior.count)]
+        return {name: [float(found[name]) for found in each] for name in each[0]}
+
+    columns = {name: np.array(values) for name, values in hosts.from_leader(read).items()}
+    return table._replace(values=table.values | columns)
+
+
+def _other_action(ensemble: Ensemble, action: FieldFunction) -> tuple[str, ...]:
+    if ensemble.mixed:
+        return ("the files' folders record different actions, so the weights of some are wrong",)
+    recorded, couplings = ensemble.action, couplings_of(action)
+    if recorded is None or couplings is None or couplings == couplings_of(recorded):
+        return ()
+    return (
+        f"the files' folder records {recorded}, which does not fit the model's prior, {action}: "
+        "the weights are wrong",
+    )

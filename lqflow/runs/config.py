@@ -16,6 +16,9 @@ from lqflow.runs.catalogue import preset_text, presets, suggest
 from lqflow.runs.schema import FORMAT, Config
 from lqflow.runs.values import Section
 
+_DEEPEST = 16
+_TOO_DEEP = f"is nested too deeply: a config has at most {_DEEPEST} levels of tables and lists"
+
 
 def read_config(source: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
     """A TOML file or a preset, with overrides of the form `train.steps=50` applied in order."""
@@ -36,8 +39,11 @@ def parse_config(text: str, source: str, overrides: Iterable[str] = ()) -> Confi
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{source} is not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{source} {_TOO_DEEP}") from None
     for override in overrides:
         _apply(data, override)
+    _check_depth(data, source)
     if isinstance(version := data.get("format"), int) and version > FORMAT:
         raise InputError(
             f"{source} has format {version}, newer than this lqflow's {FORMAT}: upgrade lqflow"
@@ -48,6 +54,14 @@ def parse_config(text: str, source: str, overrides: Iterable[str] = ()) -> Confi
         # A misspelt key also leaves the right one missing: name the cause.
         first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
         raise InputError(f"{source}: {_explain(first)}") from None
+
+
+def _check_depth(data: Any, source: str, depth: int = 0) -> None:
+    if depth > _DEEPEST:
+        raise InputError(f"{source} {_TOO_DEEP}")
+    if isinstance(data, dict | list):
+        for part in data.values() if isinstance(data, dict) else data:
+            _check_depth(part, source, depth + 1)
 
 
 def config_text(config: Config) -> str:
@@ -78,6 +92,8 @@ def _apply(data: dict[str, Any], override: str) -> None:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         value = text
+    except RecursionError:
+        raise InputError(f"the value of {key} {_TOO_DEEP}") from None
     names, table = key.split("."), typing.cast(Any, data)
     for depth, name in enumerate(names):
         parent = ".".join(names[:depth])

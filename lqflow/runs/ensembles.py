@@ -9,16 +9,15 @@ from typing import Any
 import jax
 
 from lqflow import hosts
+from lqflow.analysis.estimates import Estimate
 from lqflow.devices import Precision
-from lqflow.runs.recording import Recording, file_format, identity
-from lqflow.runs.sample_folder import SampleFolder
-from lqflow.sampling.analysis import Samples, analyse
-from lqflow.sampling.ensemble import means, without_flow
-from lqflow.sampling.measure import Observables, Progress, with_plaquette
+from lqflow.io.sample_folder import SampleFolder
+from lqflow.runs.recording import Recording, file_format, identity, is_careful
+from lqflow.sampling.ensemble import ensemble_means, without_flow
+from lqflow.sampling.measure import Observables, Progress, measuring_stream
 from lqflow.sampling.model import Model
 from lqflow.sampling.priors import Prior
-from lqflow.sampling.statistics import Estimate
-from lqflow.sampling.stream import Stream
+from lqflow.sampling.samples import Samples, analyse
 
 
 def sample_run(
@@ -61,7 +60,7 @@ def ensemble_run(
     """`sample_prior` into the folder `out`, with the options of `sample_run`."""
     model = without_flow(prior)
     job = _recording(model, Path(out), lattice, n, seed, format, batch, observables, precision)
-    return means(job.stream, job.run(progress))
+    return ensemble_means(job.stream, job.run(progress))
 
 
 def choose_seed(seed: int | None, folder: Path | None) -> int:
@@ -82,11 +81,13 @@ def _recording(
     observables: Observables,
     precision: Precision,
 ) -> Recording:
-    seed, wanted = choose_seed(seed, folder), with_plaquette(observables, n)
+    seed, careful = choose_seed(seed, folder), is_careful(SampleFolder(folder), model)
     # The default number of chains follows n, and must not when a job is extended.
     batch = batch or SampleFolder(folder).job().get("chains")
     key = jax.random.key(seed)
-    stream = Stream(key, model, lattice, n, batch=batch, observables=wanted, precision=precision)
+    stream = measuring_stream(
+        key, model, lattice, n, batch, observables, precision, careful=careful
+    )
     suffix, chains = file_format(format, stream), stream.chains or 1
 
     def file_name(k: int) -> str:
@@ -98,4 +99,6 @@ def _recording(
     # A kernel's own model is not among the parts that can be described.
     if inner := getattr(getattr(model.prior, "kernel", None), "model", None):
         settings["kernel"] = identity(inner)
-    return Recording(stream, SampleFolder(folder), suffix, file_name, settings, notes={})
+    return Recording(
+        stream, SampleFolder(folder), suffix, file_name, settings, {"careful": careful}
+    )

@@ -12,10 +12,10 @@ import numpy as np
 from lqflow import hosts
 from lqflow.errors import InputError
 from lqflow.flows.layer import Layer
+from lqflow.io.job import Log
 from lqflow.io.model_file import read_model
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.runs.catalogue import shipped_models, suggest
-from lqflow.runs.job import Log
 from lqflow.sampling.model import Model
 from lqflow.sampling.priors import Prior
 
@@ -47,7 +47,7 @@ class RunFolder:
             return {
                 name: np.array([row[name] for row in rows], float) for name in (rows or [{}])[0]
             }
-        except (KeyError, TypeError, ValueError):
+        except (KeyError, RecursionError, TypeError, ValueError):
             raise InputError(f"{self.metrics} is damaged") from None
 
 

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lqflow.sampling.analysis import Samples
-from lqflow.sampling.statistics import Series
+from lqflow.analysis.history import History, Series
+from lqflow.sampling.samples import Samples
 
 _BLUE, _ORANGE = "#1f5fa8", "#c8551b"
 _POINTS = 60
-_CHAIN_STEPS = 400
+_CHAIN_STEPS, _CHAINS = 400, 8
 
 
 def _panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -65,4 +65,16 @@ def sampling_figure(samples: Samples, plaquette: float | None) -> Figure:
     if plaquette is not None:
         chain.axhline(plaquette, color=_ORANGE, linestyle="--", label="exact")
         chain.legend(loc="upper right")
+    return figure
+
+
+def history_figure(columns: Mapping[str, Series], history: History) -> Figure:
+    """Each observable along the first few chains, or along independent samples."""
+    figure, panels = _panels(len(columns), 1)
+    labels = np.zeros_like(history.labels) if history.independent else history.labels
+    for panel, (name, values) in zip(panels, columns.items(), strict=True):
+        for chain in range(min(labels.max() + 1, _CHAINS)):
+            panel.plot(values[labels == chain], linewidth=0.7)
+        panel.set_xlabel("sample")
+        panel.set_title(name, parse_math=False)
     return figure

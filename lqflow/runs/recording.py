@@ -8,13 +8,15 @@ from typing import Any
 import jax
 
 from lqflow import devices, hosts
-from lqflow.errors import StoppedError
+from lqflow.analysis.doubts import announce
+from lqflow.errors import InputError, StoppedError
 from lqflow.io.arrays import digest, to_named
 from lqflow.io.description import describe
 from lqflow.io.gauge.formats import check_format, write_gauge
-from lqflow.runs.job import caught_signals, claimed
-from lqflow.runs.sample_folder import SampleFolder
-from lqflow.sampling.measure import Progress, Table, joined, table_of
+from lqflow.io.job import caught_signals, claimed
+from lqflow.io.sample_folder import SampleFolder, array_shapes
+from lqflow.lattice.actions import is_open
+from lqflow.sampling.measure import WATCHED, Progress, Table, joined, table_of
 from lqflow.sampling.model import Model
 from lqflow.sampling.priors import Chains, has_chains
 from lqflow.sampling.sampler import Batch, SampleState
@@ -22,12 +24,25 @@ from lqflow.sampling.stream import Stream
 
 NO_FIELDS = "none"
 _CHECKPOINT_SECONDS = 60
+_CUT_LOOPS = (
+    "the observables in {0} include loops that its open boundary cuts. The fields and weights are "
+    "sound: take the right means from `lqflow measure {0}`"
+)
 
 
 def identity(model: Model) -> dict[str, Any]:
     """What must stay the same of a model for a job to go on."""
     parts = {part: describe(getattr(model, part)) for part in ("flow", "prior", "action")}
     return parts | {"parameters": digest(to_named(model.params))}
+
+
+def is_careful(folder: SampleFolder, model: Model) -> bool:
+    """Whether the job has all of today's columns. One that began without them goes on without."""
+    job = folder.job()
+    careful = job.get("careful", not job)
+    if not careful and is_open(model.action):
+        announce([_CUT_LOOPS.format(folder.path)])
+    return bool(careful)
 
 
 def file_format(format: str | None, stream: Stream) -> str:
@@ -57,7 +72,7 @@ class Recording:
             "precision": sampler.precision,
             "file_format": self.format,
             "chains": stream.chains,
-            "observables": sorted(sampler.observables),
+            "observables": sorted(sampler.observables.keys() - {WATCHED}),
             **self.settings,
         }
         self.folder.check_job(job)
@@ -76,10 +91,13 @@ class Recording:
         done, checkpointed = first, time.monotonic()
         with caught_signals() as signal:
             for batch, chains in batches:
-                if done == first:  # only now, so that a job that cannot start claims nothing
-                    folder.write_job(job)
-                    folder.keep(first)
                 parts.append(table_of(batch))
+                if done == first:  # only now, so that a job that cannot start claims nothing
+                    arrays = {"arrays": array_shapes(parts[-1])}
+                    if first and arrays["arrays"] != array_shapes(parts[0]):
+                        raise InputError(f"{folder.path} holds observables of other shapes")
+                    folder.write_job(job | arrays)
+                    folder.keep(first)
                 folder.append(done, self._write_fields(done, batch), parts[-1])
                 done, stopped_by = done + len(batch.log_weights), signal()
                 # Chains can go on only from the end of a whole batch.
@@ -101,15 +119,17 @@ class Recording:
         if self.format == NO_FIELDS:
             return [""] * len(batch.log_weights)
         names = [self.file_name(first + k) for k in range(len(batch.u))]
+        open_time = is_open(self.stream._sampler.model.action)
         for name, u in zip(names, batch.u, strict=True) if hosts.is_leader() else ():
-            write_gauge(self.folder.path / name, u, self.format)
+            write_gauge(self.folder.path / name, u, self.format, open_time=open_time)
         return names
 
     def _checkpoint(self, done: int, chains: Chains) -> None:
         from lqflow.io.checkpoints import save_checkpoint  # Orbax is slow to import
 
         self.folder.log.sync()
-        state = SampleState(jax.numpy.int32(done), None, devices.fetch(chains, self.stream.batch))
+        chains = devices.fetch(chains, self.stream.batch, everywhere=False)
+        state = SampleState(jax.numpy.int32(done), None, chains)
         save_checkpoint(self.folder.checkpoints, done, state)
 
     def _resume(self, rows: int) -> tuple[int, Chains]:

@@ -18,10 +18,10 @@ from lqflow.errors import FlowError, InputError
 from lqflow.io.checkpoints import restore_checkpoint, save_checkpoint, saved_steps
 from lqflow.io.description import describe
 from lqflow.io.files import write_atomically
+from lqflow.io.job import Log, caught_signals, claimed
 from lqflow.io.model_file import save
 from lqflow.runs.config import config_text, differences, parse_config, read_config
 from lqflow.runs.folder import RunFolder, load_on_all_hosts
-from lqflow.runs.job import Log, caught_signals, claimed
 from lqflow.runs.schema import Config
 from lqflow.sampling.model import Model
 from lqflow.training.loop import Loop, Row, warn_if_skipped
@@ -81,6 +81,8 @@ def train_run(
         stepping, stopped_by = _train(loop, folder, settings, progress)
     skipped = int(loop.state.skipped)
     warn_if_skipped(skipped, loop.steps_taken)
+    if not stopped_by:
+        loop.check_result(hosts.from_leader(lambda: list(folder.history().get("lipschitz", ()))))
     return Run(
         model=loop.model,
         steps=loop.steps_taken,

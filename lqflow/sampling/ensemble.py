@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 from jaxtyping import PRNGKeyArray
 
+from lqflow.analysis.doubts import announce
+from lqflow.analysis.estimates import Estimate, warnings_of
 from lqflow.devices import Precision
 from lqflow.flows.layer import Identity
-from lqflow.sampling.measure import Observables, Progress, Table, measure, with_plaquette
+from lqflow.sampling.measure import Observables, Progress, Table, means, measure, measuring_stream
 from lqflow.sampling.model import Model
 from lqflow.sampling.priors import Prior, check_prior
-from lqflow.sampling.statistics import Estimate, estimate
 from lqflow.sampling.stream import Stream
 
 
@@ -26,11 +27,11 @@ def sample_prior(
 ) -> dict[str, Estimate]:
     """The plaquette and other `observables` in the prior itself: a conventional ensemble.
 
-    The options are those of `sample`. The errors include the autocorrelation of its chains.
+    The options are those of `sample`. The errors allow for the autocorrelation of its chains and
+    the spread between them. Chains that do not support their errors raise a `StatisticsWarning`.
     """
-    model, wanted = without_flow(prior), with_plaquette(observables, n)
-    stream = Stream(key, model, lattice, n, batch=batch, observables=wanted, precision=precision)
-    return means(stream, measure(stream, progress))
+    stream = measuring_stream(key, without_flow(prior), lattice, n, batch, observables, precision)
+    return ensemble_means(stream, measure(stream, progress))
 
 
 def without_flow(prior: Prior) -> Model:
@@ -38,5 +39,7 @@ def without_flow(prior: Prior) -> Model:
     return Model(Identity(), (), prior, prior._action)
 
 
-def means(stream: Stream, table: Table) -> dict[str, Estimate]:
-    return {name: estimate(series, stream.chains) for name, series in table.values.items()}
+def ensemble_means(stream: Stream, table: Table) -> dict[str, Estimate]:
+    found = means(table.values, table.log_weights, stream._history)
+    announce(warnings_of(found), stacklevel=4)
+    return found

@@ -24,10 +24,11 @@ from lqflow.sampling.model import Model, fitting_lattice
 
 # The second-order scheme with the smallest error, of Omelyan, Mryglod and Folk.
 _LAMBDA = 0.1931833275037836
+_JITTER = 0.2
 
 
 def trajectory(
-    force: Callable[[Field], Field], u: Field, momenta: Field, steps: int, length: float
+    force: Callable[[Field], Field], u: Field, momenta: Field, steps: int, length: Array | float
 ) -> tuple[Field, Field]:
     """Integrate dU/dt = P U and dP/dt = -force(U), with two forces for each step."""
     size = length / steps
@@ -78,7 +79,11 @@ class _Hybrid(Kernel):
             math.sqrt(2) * jax.random.normal(momentum_key, v.shape, v.dtype)
         )
         force = functools.partial(field_gradient, self._potential)
-        v, after = trajectory(force, v, before, self.steps, self.length)
+        # At a fixed length, a mode whose half period divides it would never change its energy.
+        stretch = jax.random.uniform(
+            jax.random.fold_in(key, 2), (), v.real.dtype, -_JITTER, _JITTER
+        )
+        v, after = trajectory(force, v, before, self.steps, self.length * (1 + stretch))
         new, lipschitz = self._at(unitarise(v))
         log_ratio = ((before - after) * (before + after).conj()).real.sum() / 2
         log_ratio += action_difference(self.action, state.u, self.action, new.u)
@@ -94,6 +99,7 @@ class HMC(_Hybrid):
 
     A trajectory of `length` takes `steps` steps of Omelyan's second-order integrator, with
     H = ½ Σ tr P†P + S. Codes that normalise tr T†T to ½ would call this length √2 times larger.
+    Each trajectory draws its length within 20% of `length`, so that no mode resonates.
     """
 
     action: FieldFunction

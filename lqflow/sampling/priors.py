@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Complex, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray, PyTree
 
 from lqflow import devices
 from lqflow.errors import InputError
@@ -77,7 +77,7 @@ class Haar(Prior):
 
 @dataclass(frozen=True)
 class StoredPrior(Prior):
-    """A finite list of fields from one Markov chain. The host passes them in place of `chains`."""
+    """A finite list of fields from Markov chains. The host passes them in place of `chains`."""
 
     @property
     @abc.abstractmethod
@@ -90,6 +90,15 @@ class StoredPrior(Prior):
     ) -> Complex[np.ndarray, "batch ... d n n"]:
         """The fields with these numbers, as a batch."""
 
+    @property
+    def _chain_numbers(self) -> Int[np.ndarray, " count"]:
+        return np.zeros(self.count, int)
+
+    @property
+    def _log_weights(self) -> Float[np.ndarray, " count"] | None:
+        """Those of fields that follow the prior only with weights, whose mean is 1."""
+        return None
+
     def draw(
         self, keys: PRNGKeyArray, chains: Chains, lattice: Lattice, dtype: DTypeLike
     ) -> tuple[Chains, Field]:
@@ -98,6 +107,17 @@ class StoredPrior(Prior):
                 "a pure step cannot read files: put prior.fields(...) into the state's `chains`"
             )
         return None, jnp.asarray(chains, dtype)
+
+
+def stored_fields(
+    prior: StoredPrior, numbers: Int[np.ndarray, " batch"], lattice: Lattice, dtype: DTypeLike
+) -> Field:
+    """A batch, sharded over all devices. Each process reads only the fields of its own."""
+    shape = *lattice, len(lattice), prior.group.n, prior.group.n
+    return devices.place_rows(
+        lambda rows: prior.fields(numbers[rows], lattice).astype(dtype, copy=False),
+        (len(numbers), *shape),
+    )
 
 
 def check_prior(prior: object) -> None:

@@ -1,19 +1,25 @@
 """Reweight stored fields to another action, with a flow and without."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from lqflow.errors import StatisticsWarning
+import numpy as np
+
+from lqflow import hosts
+from lqflow.analysis.doubts import announce
+from lqflow.analysis.estimates import Estimate, Values, warnings_of
+from lqflow.analysis.history import Series
+from lqflow.analysis.tables import aligned, real_parts
+from lqflow.analysis.weights import Weights, difference, log_z_ratio, ratio
 from lqflow.extents import Lattice, format_lattice
 from lqflow.lattice.actions import GaugeAction, action_difference
-from lqflow.lattice.derivatives import FieldFunction, for_each_field
+from lqflow.lattice.derivatives import FieldFunction, observe
 from lqflow.lattice.geometry import Field, PerField
-from lqflow.sampling.analysis import aligned, uneven_weights
-from lqflow.sampling.fit import misfit
-from lqflow.sampling.measure import Table
+from lqflow.sampling.action_check import CURVATURE, FORCE, misfit, wrong_beta
+from lqflow.sampling.measure import WATCHED, Table, means
 from lqflow.sampling.priors import StoredPrior
-from lqflow.sampling.statistics import Estimate, Series, Weights
+
+Estimates = dict[str, Estimate]
 
 _BEFORE = "_before"
 _PLAIN_WEIGHT = "log_weight_without_flow"
@@ -25,8 +31,8 @@ class Reweighting:
 
     `log_z` is ln(Z_target / Z_prior). `original` holds each observable in the files themselves, and
     `reweighted` in the target theory. `derivative` is their correlated difference over that of β,
-    which is d/dβ half way; it is empty unless the actions differ in β alone. All errors are from
-    the Γ-method.
+    which is d/dβ half way; it is empty unless the actions differ in β alone. `beta` is the coupling
+    that a Schwinger-Dyson identity finds in the files, if the prior's action is a `GaugeAction`.
     """
 
     lattice: Lattice
@@ -45,6 +51,7 @@ class Reweighting:
     warnings: tuple[str, ...]
     log_weights: Series = field(repr=False)
     log_weights_without_flow: Series = field(repr=False)
+    beta: Estimate | None = None
 
     def __str__(self) -> str:
         rows: list[tuple[object, ...]] = [
@@ -53,22 +60,24 @@ class Reweighting:
             ("var(log w)", self.log_weight_variance, self.log_weight_variance_without_flow),
             ("ln(Z_target / Z_prior)", self.log_z, self.log_z_without_flow),
         ]
-        for name, original in self.original.items():
-            rows.append((f"{name}, in the files", "", original))
-            rows.append(
-                (f"{name}, target", self.reweighted[name], self.reweighted_without_flow[name])
-            )
-            if self.derivative:
-                rows.append(
-                    (f"{name}, d/dβ", self.derivative[name], self.derivative_without_flow[name])
-                )
+        if self.beta:
+            rows.append(("β, in the files", "", self.beta))
+        tables = {
+            "in the files": ({}, self.original),
+            "target": (self.reweighted, self.reweighted_without_flow),
+            "d/dβ": (self.derivative, self.derivative_without_flow),
+        }
+        columns = {label: tuple(map(real_parts, both)) for label, both in tables.items()}
+        for name in real_parts(self.original):
+            for label, (flowed, plain) in columns.items():
+                rows += [(f"{name}, {label}", flowed.get(name, ""), plain[name])] if plain else []
         return aligned(rows)
 
 
 def before_the_flow(
     functions: Mapping[str, FieldFunction], action: FieldFunction, target: FieldFunction, u: Field
 ) -> dict[str, PerField]:
-    values = {name + _BEFORE: for_each_field(f, u) for name, f in functions.items()}
+    values = {name + _BEFORE: observe(f, u) for name, f in functions.items()}
     return values | {_PLAIN_WEIGHT: action_difference(action, u, target, u)}
 
 
@@ -81,42 +90,62 @@ def _beta_step(before: FieldFunction, after: FieldFunction) -> float:
 
 
 def reweight(
-    prior: StoredPrior, target: FieldFunction, lattice: Lattice, table: Table
+    prior: StoredPrior,
+    target: FieldFunction,
+    lattice: Lattice,
+    table: Table,
+    remarks: tuple[str, ...] = (),
 ) -> Reweighting:
     """The analysis of a table that also holds the columns of `before_the_flow`."""
-    after = {
-        name: series for name, series in table.values.items() if name + _BEFORE in table.values
-    }
-    before = {name: table.values[name + _BEFORE] for name in after}
-    flowed, plain = Weights(table.log_weights, 1), Weights(table.values[_PLAIN_WEIGHT], 1)
-    n, step = len(table.log_weights), _beta_step(prior._action, target)
+    values, n, chains = table.values, len(table.log_weights), prior._chain_numbers
+    after = {name: series for name, series in values.items() if name + _BEFORE in values}
+    before = {name: values[name + _BEFORE] for name in after}
+    own_logs = np.zeros(n) if prior._log_weights is None else prior._log_weights
+    plain_logs, step = own_logs + values[_PLAIN_WEIGHT], _beta_step(prior._action, target)
+    watched = {WATCHED: values[WATCHED]} if WATCHED in values else {}
+    own = Weights(own_logs, chains, warn=False)
 
-    def means(weights: Weights, values: dict[str, Series]) -> dict[str, Estimate]:
-        return {name: weights.mean(series) for name, series in values.items()}
-
-    def slopes(weights: Weights, values: dict[str, Series]) -> dict[str, Estimate]:
-        return {
-            name: weights.shift(values[name] / step, before[name] / step) for name in values if step
+    def column(logs: Series, values: dict[str, Values]) -> tuple[Estimates, Estimates, Estimates]:
+        weights = Weights(logs, chains, warn=False)
+        overall = {"ESS": weights.ess, "var(log w)": weights.log_variance}
+        slopes = {
+            name: difference(weights, values[name] / step, own, before[name] / step)
+            for name in (values if step else ())
         }
+        return (
+            overall | {"ln Z": log_z_ratio(weights, own)},
+            means(values | watched, logs, chains),
+            slopes,
+        )
 
-    doubts = misfit(prior, lattice, before["plaquette"]) + uneven_weights(flowed, n)
-    for doubt in doubts:
-        warnings.warn(doubt, StatisticsWarning, stacklevel=3)
+    flowed, plain = column(table.log_weights, after), column(plain_logs, before)
+    original = means(before | watched, own_logs, chains)
+    beta = ratio(own, values[CURVATURE], values[FORCE]) if FORCE in values else None
+    doubts = wrong_beta(beta, prior._action, n) if beta else ()
+    if not (doubts or remarks) and prior._log_weights is None:
+        doubts = tuple(hosts.from_leader(lambda: misfit(prior, lattice, before["plaquette"])))
+    named = {f"{name}, in the files": each for name, each in original.items()}
+    named |= {"β, in the files": beta} if beta else {}
+    for ending, (overall, reweighted, slopes) in {"": flowed, " without the flow": plain}.items():
+        for label, estimates in {"": overall, ", target": reweighted, ", d/dβ": slopes}.items():
+            named |= {name + label + ending: each for name, each in estimates.items()}
+    announce(doubts := (*remarks, *doubts, *warnings_of(named)), stacklevel=4)
     return Reweighting(
         lattice=lattice,
         n=n,
-        ess=flowed.ess,
-        ess_without_flow=plain.ess,
-        log_weight_variance=flowed.log_variance,
-        log_weight_variance_without_flow=plain.log_variance,
-        log_z=flowed.log_z,
-        log_z_without_flow=plain.log_z,
-        original=means(Weights([0] * n, 1), before),
-        reweighted=means(flowed, after),
-        reweighted_without_flow=means(plain, before),
-        derivative=slopes(flowed, after),
-        derivative_without_flow=slopes(plain, before),
+        ess=flowed[0]["ESS"],
+        ess_without_flow=plain[0]["ESS"],
+        log_weight_variance=flowed[0]["var(log w)"],
+        log_weight_variance_without_flow=plain[0]["var(log w)"],
+        log_z=flowed[0]["ln Z"],
+        log_z_without_flow=plain[0]["ln Z"],
+        original=original,
+        reweighted=flowed[1],
+        reweighted_without_flow=plain[1],
+        derivative=flowed[2],
+        derivative_without_flow=plain[2],
         warnings=doubts,
         log_weights=table.log_weights,
-        log_weights_without_flow=table.values[_PLAIN_WEIGHT],
+        log_weights_without_flow=plain_logs,
+        beta=beta,
     )

@@ -12,7 +12,7 @@ from lqflow.devices import Precision
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
 from lqflow.flows.layer import Params
-from lqflow.lattice.derivatives import FieldFunction, for_each_field
+from lqflow.lattice.derivatives import FieldFunction, observe
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.sampling.annealing import transport
 from lqflow.sampling.model import Model, fitting_lattice
@@ -77,7 +77,7 @@ class Sampler:
         keys = devices.sample_keys(key, state.drawn + devices.share(self.batch, axis_name))
         chains, start = model.prior.draw(keys, state.chains, self._extents, dtype)
         u, log_weights, lipschitz, _ = transport(keys, model, state.params, start)
-        values = {name: for_each_field(f, u) for name, f in self.observables.items()}
+        values = {name: observe(f, u) for name, f in self.observables.items()}
         values |= (report := model.prior._report(chains, start))
         if "lipschitz" in report:
             lipschitz = jnp.maximum(lipschitz, values.pop("lipschitz"))

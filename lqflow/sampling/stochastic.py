@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
@@ -36,6 +36,9 @@ class StochasticFlow:
         if self.layer is None:
             return ()
         return jax.vmap(self.layer.init)(jax.random.split(key, self.levels))
+
+    def _shrunk(self, params: Params, factor: Array) -> Params:
+        return params if self.layer is None else self.layer._shrunk(params, factor)
 
     def check_lattice(self, lattice: Lattice) -> None:
         """Raise `InputError` if the layer cannot act on these extents."""

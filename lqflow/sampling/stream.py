@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from lqflow import devices
+from lqflow.analysis import history
 from lqflow.devices import AXIS, REPLICATED, SHARDED, Precision
 from lqflow.errors import FlowError, InputError
 from lqflow.extents import Lattice
 from lqflow.flows.layer import check_invertible
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.sampling.model import Model, field_bytes, fitting_lattice
-from lqflow.sampling.priors import Chains, StoredPrior, has_chains, start_chains
+from lqflow.sampling.priors import Chains, StoredPrior, has_chains, start_chains, stored_fields
 from lqflow.sampling.sampler import Batch, Sampler, SampleState
 
 _SITES_PER_DEVICE = 4096
@@ -68,11 +69,21 @@ class Stream:
             precision=precision,
         )
 
-    def __iter__(self) -> Iterator[Batch]:
-        return (batch for batch, _ in self._batches(0, None, fields=True))
+    @property
+    def _history(self) -> history.Chains:
+        prior = self._sampler.model.prior
+        return prior._chain_numbers[: self.n] if isinstance(prior, StoredPrior) else self.chains
 
-    def _batches(self, first: int, chains: Chains, fields: bool) -> Iterator[tuple[Batch, Chains]]:
-        """The batches from sample `first` on, each with the chains as they are on the devices."""
+    def __iter__(self) -> Iterator[Batch]:
+        return (batch for batch, _ in self._batches(0, None, fields=True, everywhere=True))
+
+    def _batches(
+        self, first: int, chains: Chains, fields: bool, everywhere: bool = False
+    ) -> Iterator[tuple[Batch, Chains]]:
+        """The batches from sample `first` on, each with the chains as they are on the devices.
+
+        Any `fields` reach only the first process, unless they are wanted `everywhere`.
+        """
         sampler, model, (start_key, draw_key) = self._sampler, self._sampler.model, self._keys
         dtype, compiled = devices.complex_dtype(sampler.precision), None
 
@@ -89,15 +100,20 @@ class Stream:
             with devices.allowing(sampler.precision):
                 if isinstance(model.prior, StoredPrior):
                     numbers = np.minimum(done + np.arange(self.batch), self.n - 1)
-                    stored = model.prior.fields(numbers, self.lattice).astype(dtype, copy=False)
-                    state = state._replace(chains=devices.place(stored, SHARDED))
+                    stored = stored_fields(model.prior, numbers, self.lattice, dtype)
+                    state = state._replace(chains=stored)
                 if compiled is None:
                     compiled, self.compile_seconds = devices.compile_sharded(
                         step, (key, state), _SPECS, (_SPECS[1], SHARDED)
                     )
                 began = time.perf_counter()
                 state, padded = compiled(key, state)
-            batch = _checked(devices.fetch(padded, min(self.batch, self.n - done)))
+            count = min(self.batch, self.n - done)
+            u = devices.fetch(padded.u, count, everywhere=everywhere)
+            batch = _checked(Batch(u, *devices.fetch(padded[1:], count)))
+            if isinstance(model.prior, StoredPrior) and model.prior._log_weights is not None:
+                own = model.prior._log_weights[done : done + count]
+                batch = batch._replace(log_weights=batch.log_weights + own)
             self._seconds += time.perf_counter() - began
             self._drawn += len(batch.log_weights)
             yield batch, state.chains
@@ -107,8 +123,9 @@ def _default_batch(lattice: Lattice, n: int, chained: bool) -> int:
     per_device = max(_SITES_PER_DEVICE // math.prod(lattice), 1)
     if not chained:
         return jax.device_count() * per_device
-    # The batch is the number of chains, so it must not follow the devices.
-    return max(min(_FEW_CHAINS * per_device, n // _DRAWS_PER_CHAIN), _FEW_CHAINS)
+    # The batch is the number of chains. It follows the devices only where some would be idle.
+    few = max(_FEW_CHAINS, jax.device_count())
+    return max(min(_FEW_CHAINS * per_device, n // _DRAWS_PER_CHAIN), few)
 
 
 def _checked(batch: Batch) -> Batch:

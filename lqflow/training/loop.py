@@ -14,13 +14,15 @@ from lqflow.devices import AXIS, REPLICATED, SHARDED, Precision
 from lqflow.errors import FlowError, InputError
 from lqflow.flows.layer import check_invertible
 from lqflow.sampling.model import Model
-from lqflow.sampling.priors import StoredPrior, start_chains
+from lqflow.sampling.priors import StoredPrior, start_chains, stored_fields
+from lqflow.sampling.stream import Stream
 from lqflow.training.step import Estimator, Metrics, Trainer, TrainState
 
 Row = dict[str, float]
 """The number of steps taken, the number skipped, and the last step's `Metrics`."""
 
 PATIENCE = 10
+_RECENT, _WORTH_CHECKING, _CHECKED = 50, 0.6, 1024
 _STATE_SPECS = TrainState._make(
     SHARDED if name == "chains" else REPLICATED for name in TrainState._fields
 )
@@ -67,8 +69,14 @@ class Loop:
         if not isinstance(prior, StoredPrior):
             return self._state
         rng = np.random.default_rng([*self._seed, self.steps_taken])
-        fields = prior.fields(rng.integers(prior.count, size=trainer.batch), trainer._extents)
-        return self._state._replace(chains=devices.place(fields.astype(trainer._dtype), SHARDED))
+        if prior._log_weights is None:
+            numbers = rng.integers(prior.count, size=trainer.batch)
+        else:
+            numbers = rng.choice(
+                prior.count, trainer.batch, p=np.exp(prior._log_weights) / prior.count
+            )
+        fields = stored_fields(prior, numbers, trainer._extents, trainer._dtype)
+        return self._state._replace(chains=fields)
 
     @property
     def steps_taken(self) -> int:
@@ -80,8 +88,8 @@ class Loop:
 
     @property
     def state(self) -> TrainState:
-        """The state as NumPy arrays, the same for any number of devices."""
-        chains = devices.fetch(self._state.chains, self._trainer.batch)
+        """The state as NumPy arrays, for any number of devices. Only process 0 has the chains."""
+        chains = devices.fetch(self._state.chains, self._trainer.batch, everywhere=False)
         return devices.fetch(self._state._replace(chains=None))._replace(chains=chains)
 
     def rewind(self) -> None:
@@ -94,6 +102,20 @@ class Loop:
         trainer = self._trainer
         return dataclasses.replace(trainer.model, params=params, lattice=trainer._extents)
 
+    def check_result(self, bounds: Sequence[float]) -> None:
+        """Raise `FlowError` if sampling would, given the Lipschitz constants of all steps."""
+        if not np.nanmax([0, *bounds[-_RECENT:]]) > _WORTH_CHECKING:
+            return
+        model, trainer = self.model, self._trainer
+        count = min(_CHECKED, max(len(bounds), _RECENT) * trainer.batch)
+        count = min(count, model.prior.count) if isinstance(model.prior, StoredPrior) else count
+        key, options = jax.random.key(0), {"batch": trainer.batch, "precision": trainer.precision}
+        try:
+            for _ in Stream(key, model, n=count, **options)._batches(0, None, fields=False):  # type: ignore[arg-type]
+                pass
+        except FlowError as error:
+            raise FlowError(f"the trained model cannot be sampled: {error}") from None
+
     def advance(self) -> Row:
         """Take one step. Raises `FlowError` when `PATIENCE` steps in a row had to be skipped."""
         with devices.allowing(self._trainer.precision):
@@ -103,7 +125,7 @@ class Loop:
             check_invertible(row["lipschitz"])
             raise FlowError(
                 f"the loss or its gradient was not finite in {PATIENCE} steps in a row: "
-                "look for NaN in the action, or train with a smaller learning rate"
+                "look for NaN in the action, or lower the learning rate (optimizer.learning_rate)"
             )
         if not int(state.streak):
             self._sound = self._state
@@ -146,6 +168,7 @@ def train(
         if progress:
             progress(rows[-1])
     warn_if_skipped(int(rows[-1]["skipped"]), steps)
+    loop.check_result([row["lipschitz"] for row in rows])
     return loop.model, {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 

@@ -30,6 +30,8 @@ from lqflow.training.estimators import (
 Estimator = Literal["path", "total", "control"]
 
 _FIELDS_IN_FLIGHT = 8
+# Larger and more numerous samples reach further than a batch does, so training keeps a margin.
+_CEILING, _PULL, _LARGEST_EXCESS = 0.8, 0.5, 0.25
 
 
 class TrainState(NamedTuple):
@@ -117,6 +119,7 @@ class Trainer:
         """One update. Under `jax.pmap` or `jax.shard_map`, name the axis and give all one key.
 
         A batch with a non-finite gradient or a broken Lipschitz bound is skipped and counted.
+        Residual layers that come near that bound are drawn back towards the identity.
         """
         numbers = devices.share(self.batch, axis_name)
         keys = devices.sample_keys(key, numbers)
@@ -152,6 +155,8 @@ class Trainer:
         params, opt_state, moments = optax.tree.where(
             good, (params, opt_state, moments), (state.params, state.opt_state, state.moments)
         )
+        excess = jnp.nan_to_num(jnp.clip(metrics.lipschitz / _CEILING - 1, 0, _LARGEST_EXCESS))
+        params = self.model.flow._shrunk(params, 1 - _PULL * excess)
         counts = state.step + 1, state.skipped + ~good, jnp.where(good, 0, state.streak + 1)
         return TrainState(*counts, params, opt_state, moments, chains), metrics
 

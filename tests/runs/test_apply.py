@@ -3,10 +3,12 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import jax.numpy as jnp
 import pytest
 
 import lqflow
 from lqflow.io.gauge.listing import gauge_files
+from lqflow.sampling.action_check import schwinger_dyson_terms
 from tests import reference
 from tests.helpers import KEY, TINY_RUN, assert_agrees, assert_close
 
@@ -75,8 +77,7 @@ def test_a_job_takes_in_new_files_and_refuses_other_ones(model, ensemble, tmp_pa
     assert [path.stat().st_mtime_ns for path in gauge_files(tmp_path)[:5]] == stamps
     with pytest.raises(lqflow.InputError, match="other files"):
         lqflow.apply_run(model, files[1:], tmp_path)
-    with pytest.raises(lqflow.InputError, match="twice"):
-        lqflow.apply_run(model, [files[0], files[0]], tmp_path)
+    assert lqflow.apply_run(model, [*files[:5], files[0]], tmp_path).n == 5
 
 
 def test_a_job_goes_on_once_a_damaged_file_is_taken_out(model, ensemble, tmp_path):
@@ -96,19 +97,46 @@ def test_files_from_another_coupling_draw_a_warning(model, ensemble, tmp_path):
         lqflow.apply_run(model, gauge_files(ensemble)[:20], tmp_path, format="none")
 
 
-def test_files_are_taken_in_the_order_of_their_numbers(tmp_path):
-    for name in "conf.10", "conf.9", "conf.100", "conf.9.info", "weights.csv", ".lock":
-        (tmp_path / name).touch()
-    lqflow.write_gauge(tmp_path / "conf.11.txt", reference.unit_field((2, 2), 1), "npy")
-    names = [path.name for path in gauge_files(tmp_path)]
-    assert names == ["conf.9", "conf.10", "conf.11.txt", "conf.100"]
+@pytest.mark.parametrize(
+    ("group", "lattice", "action"),
+    [("su2", "4x4x4", lqflow.Wilson(3.0)), ("su3", "4x4", lqflow.Iwasaki(2.0, open_time=True))],
+)
+def test_the_schwinger_dyson_identity_finds_beta(group, lattice, action):
+    prior = lqflow.Heatbath(group, action.beta, 1, 1, 20, c1=action.c1, open_time=action.open_time)
+    both = {"terms": lambda u: jnp.stack([*schwinger_dyson_terms(action, u).values()])}
+    curvature, force = lqflow.sample_prior(KEY, prior, lattice, 400, observables=both)[
+        "terms"
+    ].value
+    assert curvature / force == pytest.approx(action.beta, rel=0.03)
+
+
+def test_all_files_together_show_a_small_error_in_beta(model, ensemble, tmp_path):
+    files = [shutil.copy(path, tmp_path) for path in gauge_files(ensemble)]  # and no job.json
+    model = replace(model, prior=lqflow.Heatbath("u1", 1.2), action=lqflow.Wilson(1.3))
+    with pytest.warns(lqflow.StatisticsWarning, match="the files have β = .* fermions"):
+        assert_agrees(lqflow.apply_run(model, files, tmp_path / "out", format="none").beta, 1, 0.04)
 
 
 def test_the_free_links_of_an_open_boundary_are_drawn_afresh(tmp_path):
     for k in range(2):
         lqflow.write_gauge(tmp_path / f"{k}.npy", reference.unit_field((64, 2), 1))
     prior = lqflow.GaugeFiles("u1", lqflow.Wilson(1.0, open_time=True), tmp_path)
-    found = lqflow.sample_prior(KEY, prior, "64x2", 2)
-    assert found["plaquette"].value == pytest.approx(0.5, abs=0.1)
+    found = lqflow.sample_prior(
+        KEY, prior, "64x2", 2, observables={"all": lambda u: lqflow.plaquette(u)}
+    )
+    assert found["plaquette"].value == 1
+    assert found["all"].value == pytest.approx(0.5, abs=0.1)
     with pytest.raises(lqflow.InputError, match="holds 2 fields"):
         lqflow.sample_prior(KEY, prior, "64x2", 3)
+
+
+def test_a_folder_without_the_terms_of_the_test_resumes_and_is_tested(
+    model, ensemble, tmp_path, monkeypatch
+):
+    files = gauge_files(ensemble)[:12]
+    with monkeypatch.context() as patch:
+        patch.setattr("lqflow.runs.apply.is_careful", lambda *_: False)
+        lqflow.apply_run(model, files[:8], tmp_path / "old")
+    old, new = (lqflow.apply_run(model, files, tmp_path / name) for name in ("old", "new"))
+    assert "force" not in (tmp_path / "old/weights.csv").read_text()
+    assert_close([old.beta.value, old.log_z.value], [new.beta.value, new.log_z.value])

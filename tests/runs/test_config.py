@@ -135,3 +135,13 @@ def test_unreadable_configs_are_refused(tmp_path):
     (tmp_path / "c.toml").write_text("[train]\nlattice = 4x4\n")
     with pytest.raises(lqflow.InputError, match=r"not valid TOML.*line 2"):
         read_config(tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize(
+    "text", ["a = " + "[" * 5000 + "]" * 5000, "a" + ".a" * 99 + " = 1"], ids=len
+)
+def test_deep_nesting_is_refused(text, tmp_path):
+    (tmp_path / "c.toml").write_text(text)
+    for arguments in (tmp_path / "c.toml",), ("su3-4d", [text]):
+        with pytest.raises(lqflow.InputError, match="nested too deeply"):
+            read_config(*arguments)

@@ -67,8 +67,8 @@ def test_a_job_that_is_stopped_and_extended_ends_as_an_uninterrupted_one(name, t
 
 def test_another_job_never_overwrites_a_folder(tmp_path):
     model = MODELS["independent"]
-    with pytest.raises(lqflow.InputError, match="one real number"):  # and claims nothing
-        run(model, tmp_path, observables={"links": abs})
+    with pytest.raises(lqflow.InputError, match="one array"):  # and claims nothing
+        run(model, tmp_path, observables={"two": lambda u: (u, u)})
     run(model, tmp_path, seed=1, format="none")
     before = contents(tmp_path)
     assert sorted(before) == ["job.json", "weights.csv"]

@@ -128,3 +128,27 @@ def test_a_streak_of_bad_steps_leaves_the_last_good_state(tmp_path, monkeypatch)
 def test_a_second_job_on_one_folder_is_refused(copy):
     with filelock.FileLock(copy / ".lock"), pytest.raises(lqflow.InputError, match="another job"):
         train(copy)
+
+
+@pytest.mark.parametrize("name", ["beta[1.0]", "a*b?{c,d}", "gs: 100% #1 β"])
+def test_any_folder_name_resumes(name, tmp_path):
+    lqflow.train_run("su3-4d", tmp_path / name, [*TINY_RUN, "train.steps=2"])
+    assert (
+        lqflow.train_run("su3-4d", tmp_path / name, [*TINY_RUN, "train.steps=3"]).resumed_from == 2
+    )
+
+
+STRAINED = [*TINY_RUN, "prior={}", "target.beta=2", "train.steps=150", "train.checkpoint_every=999"]
+
+
+def test_training_keeps_a_shallow_flow_inside_its_bound(tmp_path):
+    run = lqflow.train_run("su3-4d", tmp_path, STRAINED)
+    assert run.skipped < 5
+    assert 0.7 < lqflow.sample(jax.random.key(0), run.model, "8x8").lipschitz < 0.95
+
+
+def test_a_model_that_cannot_be_sampled_is_no_success(tmp_path, monkeypatch):
+    monkeypatch.setattr("lqflow.training.step._PULL", 0)
+    settings = [*STRAINED, "train.steps=3", "flow.layers.0.stout=0.6"]
+    with pytest.raises(lqflow.FlowError, match=r"cannot be sampled.*flow\.sweeps"):
+        lqflow.train_run("su3-4d", tmp_path, settings)

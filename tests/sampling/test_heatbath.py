@@ -65,7 +65,7 @@ def test_open_boundaries_free_each_plaquette_in_two_dimensions():
     prior = Heatbath("u1", 2.0, updates=1, thermalisation=20, open_time=True)
     found = lqflow.sample_prior(KEY, prior, "2x4", 8000, observables={"closing": closing})
     assert_agrees(found["closing"], 0, 0.01)
-    assert_agrees(found["plaquette"], 3 / 4 * scipy.special.i1(2) / scipy.special.i0(2), 0.004)
+    assert_agrees(found["plaquette"], scipy.special.i1(2) / scipy.special.i0(2), 0.004)
 
 
 @pytest.mark.parametrize(

@@ -157,3 +157,11 @@ def test_a_schedule_closes_an_open_boundary():
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(lqflow.InputError, match=message):
         mistake()
+
+
+def test_hmc_does_not_resonate():
+    """At this length, the two modes of a 2x2 lattice with ω² = 4β turn by half a period."""
+    beta, volume = 100.0, 4
+    chains = lqflow.MarkovChains("u1", lqflow.HMC(lqflow.Wilson(beta), 12, np.pi / 20))
+    found = lqflow.sample_prior(KEY, chains, "2x2", 4000)["plaquette"]
+    assert_agrees(found, 1 - (volume - 1) / (2 * beta * volume), 4e-4)

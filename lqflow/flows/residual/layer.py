@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from lqflow.flows.coupling import Coupling, Frozen, Moved
+from lqflow.flows.layer import Params
 from lqflow.kernels import algebra
 from lqflow.kernels.jacobian import (
     Operators,
@@ -43,6 +44,9 @@ class Residual(Coupling):
     @abc.abstractmethod
     def _linearised(self, links: Links, frozen: Frozen) -> tuple[Vectors, Operators]:
         """x, and D_ab = ∂x_a/∂ω_b under U -> exp(ω) U."""
+
+    def _shrunk(self, params: Params, factor: Array) -> Params:
+        return jax.tree.map(lambda p: p * factor.astype(p.dtype), params)
 
     def _moved(self, links: Links, frozen: Frozen) -> Links:
         return small_exp(self._step(links, frozen), links)

@@ -100,6 +100,9 @@ class PlaquetteResidual(Residual):
     def init(self, key: PRNGKeyArray) -> Params:
         return self.context._init(key, self.mask, self.potential.size)
 
+    def _shrunk(self, params: Params, factor: Array) -> Params:
+        return super()._shrunk(params, factor) if self.lipschitz is None else params
+
     def _frozen(self, params: Params, u: Field, sites: Sites) -> FrozenLines:
         coefficients = self.context._values(params, u, self.mask, sites)
         if self.lipschitz is not None:

@@ -14,11 +14,15 @@ from lqflow.io.gauge.payload import (
     Claim,
     Hints,
     Layout,
+    OtherContentError,
     Stored,
+    fitting_layouts,
     integer,
+    nearest_to_unitary,
     read_exactly,
     rotated_sums,
     slices_to_store,
+    stale_label,
 )
 
 _MAGIC = 0x456789AB
@@ -26,6 +30,7 @@ _HEADER = struct.Struct(">IHHQ128s")
 _OPENS, _CLOSES = 0x8000, 0x4000
 _LONGEST_TEXT = 1 << 16
 _DATA = {"ildg-binary-data": "ildg", "scidac-binary-data": "scidac"}
+_FIELD = re.compile(r"su(\d{1,3})gauge", re.IGNORECASE)
 _XML = '<?xml version="1.0" encoding="UTF-8"?>'
 
 
@@ -39,7 +44,30 @@ def recognises(start: bytes) -> bool:
     return start.startswith(_MAGIC.to_bytes(4))
 
 
+def check_content(file: BinaryIO, size: int) -> None:
+    _contents(file, size)
+
+
 def read(file: BinaryIO, size: int, hints: Hints) -> Stored:
+    texts, (kind, start, length) = _contents(file, size)
+    labelled = _layout(texts, length, hints)
+    layout, unitary = nearest_to_unitary(fitting_layouts(labelled, length), file, start)
+    if not unitary:
+        labelled.check_size(length)
+    doubts = stale_label(labelled, layout)
+    if (sums := texts.get("scidac-checksum")) is None:
+        doubts.append("has no checksum")
+    else:
+        claimed = tuple(integer(_tag(sums, name), name, 16) for name in ("suma", "sumb"))
+        if _checksum(layout.stored_slices(file, start)) != claimed:
+            raise InputError("its links do not have its SciDAC checksum: it is damaged")
+    found = re.findall(r"^\s*plaquette\s*=\s*([-+.\deE]+)", texts.get("xlf-info", ""), re.MULTILINE)
+    claims = tuple(Claim("plaquette", text) for text in found)
+    return Stored(layout.read(file, start), _DATA[kind], claims, tuple(doubts), sums is not None)
+
+
+def _contents(file: BinaryIO, size: int) -> tuple[dict[str, str], _Record]:
+    """The text of each kind of record, and the record of the links."""
     texts: dict[str, str] = {}
     data = []
     for record in _records(file, size):
@@ -48,24 +76,19 @@ def read(file: BinaryIO, size: int, hints: Hints) -> Stored:
         else:
             text = file.read(min(record.size, _LONGEST_TEXT)).decode("latin-1")
             texts.setdefault(record.kind, text)
+    field = _tag(texts.get("ildg-format", ""), "field")
+    if field and not _FIELD.fullmatch(field):
+        raise OtherContentError(f"it holds {field[:40]!r}, which is not an SU(N) gauge field")
+    # To Grid, a gauge field is a Lorentz vector of colour matrices.
+    datatype = _tag(texts.get("scidac-private-record-xml", ""), "datatype")
+    if re.search("fermion|propagator|(?<!lorentz)vector|spin|rand|rng", datatype, re.I):
+        raise OtherContentError(f"it holds {datatype[:80]!r}, which is not a gauge field")
     if len(data) != 1:
-        raise InputError(
+        raise (OtherContentError if data else InputError)(
             f"it has {len(data)} records of binary lattice data, where a gauge field has one: "
             "it is truncated, or holds something else, such as a propagator"
         )
-    kind, start, length = data[0]
-    layout = _layout(texts, length, hints)
-    layout.check_size(length)
-
-    doubts: tuple[str, ...] = ("has no checksum",)
-    if (sums := texts.get("scidac-checksum")) is not None:
-        claimed = tuple(integer(_tag(sums, name), name, 16) for name in ("suma", "sumb"))
-        if _checksum(layout.stored_slices(file, start)) != claimed:
-            raise InputError("its links do not have its SciDAC checksum: it is damaged")
-        doubts = ()
-    found = re.findall(r"^\s*plaquette\s*=\s*([-+.\deE]+)", texts.get("xlf-info", ""), re.MULTILINE)
-    claims = tuple(Claim("plaquette", text) for text in found)
-    return Stored(layout.read(file, start), _DATA[kind], claims, doubts)
+    return texts, data[0]
 
 
 def _records(file: BinaryIO, size: int) -> Iterator[_Record]:
@@ -95,11 +118,7 @@ def _tag(text: str, name: str) -> str:
 def _layout(texts: dict[str, str], size: int, hints: Hints) -> Layout:
     ildg, record = texts.get("ildg-format", ""), texts.get("scidac-private-record-xml", "")
     private = texts.get("scidac-private-file-xml", "")
-    field = re.fullmatch(r"su(\d{1,3})gauge", _tag(ildg, "field").lower())
-    if _tag(ildg, "field") and not field:
-        raise InputError(f"it holds {_tag(ildg, 'field')!r}, which is not an SU(N) gauge field")
-    if re.search("fermion|propagator|vector|rand", datatype := _tag(record, "datatype"), re.I):
-        raise InputError(f"it holds {datatype!r}, which is not a gauge field")
+    field = _FIELD.fullmatch(_tag(ildg, "field"))
     if _tag(private, "volfmt") not in ("", "0"):
         raise InputError("it is one part of a multi-file SciDAC volume: join the parts first")
 
@@ -115,7 +134,12 @@ def _layout(texts: dict[str, str], size: int, hints: Hints) -> Layout:
     if precision not in dtypes:
         raise InputError(f"its precision {precision[:40]!r} is unknown")
     # What is not recorded follows from the length, since 2N² is never a square.
-    layouts = [Layout(lattice, n, n, dtype) for n in sizes for dtype in dtypes[precision]]
+    rows = integer(_tag(ildg, "rows") or "0", "rows")
+    layouts = [
+        Layout(lattice, n, n - 1 if 0 < rows == n - 1 else n, dtype)
+        for n in sizes
+        for dtype in dtypes[precision]
+    ]
     return min(layouts, key=lambda layout: abs(layout.size - size))
 
 
@@ -135,15 +159,19 @@ def write_ildg(file: BinaryIO, u: HostField) -> None:
         precision=4 * u.itemsize,
         **dict(zip(("lx", "ly", "lz", "lt"), u.shape, strict=False)),
     )
-    _write_text(
-        file, "ildg-format", f'{_XML}<ildgFormat xmlns="{namespace}">{tags}</ildgFormat>', _OPENS
-    )
-    checksum = _write_links(file, "ildg-binary-data", u)
+    _write_description(file, u)
+    _write_text(file, "ildg-format", f'{_XML}<ildgFormat xmlns="{namespace}">{tags}</ildgFormat>')
     _write_text(file, "ildg-data-lfn", "lfn://lqflow")
-    _write_text(file, "scidac-checksum", checksum, _CLOSES)
+    _write_text(file, "scidac-checksum", _write_links(file, "ildg-binary-data", u), _CLOSES)
 
 
 def write_scidac(file: BinaryIO, u: HostField) -> None:
+    _write_description(file, u)
+    _write_text(file, "scidac-checksum", _write_links(file, "scidac-binary-data", u), _CLOSES)
+
+
+def _write_description(file: BinaryIO, u: HostField) -> None:
+    """Without these records, QIO takes a file for a foreign one, and skips its checksum."""
     n, precision = u.shape[-1], "F" if u.itemsize == 8 else "D"
     volume = _tags(version="1.1", spacetime=4, dims=" ".join(map(str, u.shape[:4])), volfmt=0)
     record = _tags(
@@ -161,7 +189,6 @@ def write_scidac(file: BinaryIO, u: HostField) -> None:
     _write_text(file, "scidac-file-xml", about, _CLOSES)
     _write_text(file, "scidac-private-record-xml", _XML + _tags(scidacRecord=record), _OPENS)
     _write_text(file, "scidac-record-xml", about)
-    _write_text(file, "scidac-checksum", _write_links(file, "scidac-binary-data", u), _CLOSES)
 
 
 def _tags(**values: object) -> str:

@@ -14,6 +14,7 @@ Matrices = Complex[np.ndarray, "*sites n n"]
 
 _OUTSIDE = 1e-4
 _ROUNDING = 1e-13
+_STRAY = 1e-10
 
 
 def time_slices(u: HostField) -> Iterator[HostField]:
@@ -65,7 +66,7 @@ class Survey:
     def __init__(self, u: HostField) -> None:
         self._u, n = u, u.shape[-1]
         self.zero, self._negative, self._outside = np.zeros((3, *u.shape[:-2]), bool)
-        self.distance = 0.0
+        self.distance, self._inexact = 0.0, 0
         for t, links in enumerate(time_slices(u)):
             links = links.astype(np.complex128)
             unitary = np.abs(links @ _dagger(links) - np.eye(n)).max((-1, -2))
@@ -76,6 +77,7 @@ class Survey:
             self._negative[..., t, :] = negative
             self._outside[..., t, :] = ~(distance < _OUTSIDE)
             self.distance = max(self.distance, distance[distance < _OUTSIDE].max(initial=0))
+            self._inexact += int(np.sum((distance > _STRAY) & (distance < _OUTSIDE)))
 
     @property
     def open_in_time(self) -> bool:
@@ -111,6 +113,11 @@ class Survey:
                 f"{'U(1)' if n == 1 else f'SU({n})'}, the first at site {tuple(site)} in direction "
                 f"{mu}: this is not a gauge field, or it is damaged"
             )
+
+    @property
+    def strays(self) -> int:
+        """The links that are slightly outside the group, if nearly all others are exactly in it."""
+        return self._inexact if self._inexact <= min(self.zero.size // 16, 16) else 0
 
     @property
     def needs_projection(self) -> bool:

@@ -52,6 +52,8 @@ def read(file: BinaryIO, size: int, hints: Hints) -> Stored:
         end_of_header, listed = 88, unpack("64xi")[0]
     else:
         end_of_header, listed = unpack("Ii") if magic == _OF_1996 else (file.tell() + 8, 0)
+    if end_of_header > size:
+        raise InputError("it is truncated")
     layout, volume = Layout(lattice, 3, 3, order + "c8"), math.prod(lattice)
     end_of_list = end_of_header + (4 * volume if listed else 0)
     start = end_of_list + (8 if magic == _CURRENT else 0)
@@ -70,8 +72,8 @@ def read(file: BinaryIO, size: int, hints: Hints) -> Stored:
         u = _read_listed(file, start, layout, sites)
     else:
         u = layout.read(file, start)
-    doubts += _compare_info(Path(f"{file.name}.info"), u)
-    return Stored(u, "milc", doubts=tuple(doubts))
+    doubts += _compare_info(Path(f"{hints.name}.info"), u)
+    return Stored(u, "milc", doubts=tuple(doubts), verified=magic == _CURRENT)
 
 
 def _read_listed(file: BinaryIO, start: int, layout: Layout, sites: np.ndarray) -> HostField:

@@ -9,7 +9,19 @@ import numpy as np
 from lqflow.errors import InputError
 from lqflow.io.gauge import links
 from lqflow.io.gauge.links import HostField
-from lqflow.io.gauge.payload import Claim, Hints, Layout, Stored, integer, slices_to_store, words
+from lqflow.io.gauge.payload import (
+    Claim,
+    Hints,
+    Layout,
+    OtherContentError,
+    Stored,
+    fitting_layouts,
+    integer,
+    nearest_to_unitary,
+    slices_to_store,
+    stale_label,
+    words,
+)
 
 _LONGEST_HEADER = 1 << 16
 _OBSERVABLES = {"PLAQUETTE": "plaquette", "LINK_TRACE": "link trace"}
@@ -19,21 +31,36 @@ def recognises(start: bytes) -> bool:
     return start.lstrip().startswith(b"BEGIN_HEADER")
 
 
+def check_content(file: BinaryIO, size: int) -> None:
+    _label(_header(file)[0])
+
+
 def read(file: BinaryIO, size: int, hints: Hints) -> Stored:
     header, start = _header(file)
-    layouts = _layouts(header, size - start, hints)
+    labelled, orders = _layout(header)
+    sized = fitting_layouts(labelled, size - start)
+    layouts = [each._replace(dtype=order + each.dtype) for each in sized for order in orders]
+    # Where the header leaves the byte order open, or contradicts the length, the links decide.
+    layout, unitary = nearest_to_unitary(layouts, file, start)
     doubts = [f"has no {key}" for key in ("CHECKSUM", "PLAQUETTE") if key not in header]
+    if not (unitary and len(doubts) < 2):
+        labelled.check_size(size - start)
     if "CHECKSUM" in header:
         claimed = integer(header["CHECKSUM"], "CHECKSUM", 16)
-        layouts = [
-            each for each in layouts if _checksum(each.stored_slices(file, start)) == claimed
-        ]
-        if not layouts:
+        if _checksum(layout.stored_slices(file, start)) != claimed:
+            labelled.check_size(size - start)
             raise InputError(f"its links do not have the checksum {claimed:x}: it is damaged")
-    # Where no checksum decides the byte order, the length of a row does.
-    layout = min(layouts, key=lambda each: _row_error(next(each.stored_slices(file, start))))
+    if hints.n != layout.n or labelled.n == layout.n:
+        doubts += stale_label(labelled, layout)
     claims = [Claim(name, header[key]) for key, name in _OBSERVABLES.items() if key in header]
-    return Stored(layout.read(file, start), "nersc", tuple(claims), tuple(doubts))
+    return Stored(
+        layout.read(file, start),
+        "nersc",
+        tuple(claims),
+        tuple(doubts),
+        verified="CHECKSUM" in header,
+        open_time=header.get(f"BOUNDARY_{len(layout.lattice)}", "").upper() == "OPEN",
+    )
 
 
 def _header(file: BinaryIO) -> tuple[dict[str, str], int]:
@@ -45,46 +72,31 @@ def _header(file: BinaryIO) -> tuple[dict[str, str], int]:
     return {key.strip(): value.strip() for key, _, value in pairs if value.strip()}, end.end()
 
 
-def _layouts(header: dict[str, str], size: int, hints: Hints) -> list[Layout]:
-    """The one layout that the header describes, or two if it leaves the byte order open."""
+def _label(header: dict[str, str]) -> re.Match[str]:
     datatype = header.get("DATATYPE", "4D_SU3_GAUGE")
-    label = re.fullmatch(r"4D_SU(\d{1,3})_GAUGE(_\d+x\d+)?", datatype, re.IGNORECASE)
-    if not label or int(label[1]) < 2:
-        raise InputError(f"it holds {datatype[:40]!r}, which is not an SU(N) gauge field")
-    numbers = header.get("FLOATING_POINT", "IEEE32")
+    label = re.fullmatch(r"(\d)D_SU(\d{1,3})_GAUGE(_\d+x\d+)?", datatype, re.IGNORECASE)
+    if not label or min(int(label[1]), int(label[2])) < 2:
+        raise OtherContentError(f"it holds {datatype[:40]!r}, which is not an SU(N) gauge field")
+    return label
+
+
+def _layout(header: dict[str, str]) -> tuple[Layout, str]:
+    """What the header describes, and the byte orders that it allows."""
+    label, numbers = _label(header), header.get("FLOATING_POINT", "IEEE32")
     kind = re.fullmatch(r"IEEE(32|64)(BIG|LITTLE)?", numbers.upper())
     if not kind:
         raise InputError(f"its FLOATING_POINT {numbers[:40]!r} is unknown")
-    keys = [f"DIMENSION_{k}" for k in range(1, 5)]
-    lattice = tuple(integer(header.get(key, ""), key) for key in keys)
-
-    # Grid once labelled every group SU3, and stored two rows of any of them.
-    n, number = int(label[1]), f"c{int(kind[1]) // 4}"
-    shapes = [(m, rows) for m in range(2, 65) for rows in ([m] if label[2] else [m - 1, m])]
-    fitting = [Layout(lattice, *shape, number) for shape in shapes]
-    fitting = [each for each in fitting if each.size == size and each.n != n]
-    layout = Layout(lattice, n, n if label[2] else n - 1, number)
-    if layout.size != size and fitting:
-        layout = next((each for each in fitting if each.n == hints.n), fitting[0])
-        if layout.n != hints.n:
-            raise InputError(
-                f"it is labelled SU({n}) but has the length of an SU({layout.n}) field: it is "
-                f"mislabelled or truncated. To read it as such, give the group su{layout.n}"
-            )
-    layout.check_size(size)
-    orders = {"BIG": ">", "LITTLE": "<", None: "><"}[kind[2]]
-    return [layout._replace(dtype=order + number) for order in orders]
+    keys = [f"DIMENSION_{k + 1}" for k in range(int(label[1]))]
+    lattice, n = tuple(integer(header.get(key, ""), key) for key in keys), int(label[2])
+    layout = Layout(lattice, n, n if label[3] else n - 1, f"c{int(kind[1]) // 4}")
+    return layout, {"BIG": ">", "LITTLE": "<", None: "><"}[kind[2]]
 
 
 def _checksum(slices: Iterable[np.ndarray]) -> int:
     return sum(int(words(stored).sum(dtype=np.uint64)) for stored in slices) % 2**32
 
 
-def _row_error(stored: np.ndarray) -> float:
-    return float(np.nan_to_num(np.abs(np.linalg.norm(stored, axis=-1) - 1).max(), nan=np.inf))
-
-
-def write(file: BinaryIO, u: HostField) -> None:
+def write(file: BinaryIO, u: HostField, open_time: bool = False) -> None:
     n = u.shape[-1]
     header = {
         "HDR_VERSION": "1.0",
@@ -93,10 +105,10 @@ def write(file: BinaryIO, u: HostField) -> None:
         **{f"DIMENSION_{k + 1}": extent for k, extent in enumerate(u.shape[:4])},
         "LINK_TRACE": f"{links.link_trace(u):.15f}",
         "PLAQUETTE": f"{links.plaquette(u):.15f}",
-        **{f"BOUNDARY_{k + 1}": "PERIODIC" for k in range(4)},
+        **{f"BOUNDARY_{k + 1}": "OPEN" if open_time and k == 3 else "PERIODIC" for k in range(4)},
         "CHECKSUM": f"{_checksum(slices_to_store(u, '>c16')):08x}",
         "ENSEMBLE_ID": "lqflow",
-        "SEQUENCE_NUMBER": 0,
+        "SEQUENCE_NUMBER": 1,  # GLU takes 0 for a missing one
         "CREATOR": "lqflow",
         "FLOATING_POINT": "IEEE64BIG",
     }

@@ -15,11 +15,16 @@ from lqflow.io.gauge.links import HostField, complete_last_row, time_slices
 Words = UInt32[np.ndarray, " words"]
 
 
+class OtherContentError(InputError):
+    """The file says that it holds something other than a gauge field."""
+
+
 class Hints(NamedTuple):
-    """What the caller knows of a file: its extents and the size of its matrices."""
+    """What the caller knows of a file: its extents, the size of its matrices and its name."""
 
     lattice: Lattice | None
     n: int | None
+    name: str
 
 
 class Claim(NamedTuple):
@@ -30,12 +35,18 @@ class Claim(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """The links as a file holds them, what it claims of them, and what could not be verified."""
+    """The links as a file holds them, what it claims of them, and what could not be verified.
+
+    `verified` says that a checksum vouches for the links, and `open_time` that the file has open
+    boundaries in time.
+    """
 
     u: HostField
     format: str
     claims: tuple[Claim, ...] = ()
     doubts: tuple[str, ...] = ()
+    verified: bool = False
+    open_time: bool = False
 
 
 class Layout(NamedTuple):
@@ -75,6 +86,41 @@ class Layout(NamedTuple):
         for links, stored in zip(time_slices(u), self.stored_slices(file, start), strict=True):
             links[...] = reverse_sites(stored if self.rows == self.n else complete_last_row(stored))
         return u
+
+
+def fitting_layouts(labelled: Layout, size: int) -> list[Layout]:
+    """`labelled`, if it takes `size` bytes. Otherwise all on its lattice that do."""
+    if labelled.size == size or min(labelled.lattice) < 1:
+        labelled.check_size(size)
+        return [labelled]
+    order = labelled.dtype[: -3 if labelled.dtype.endswith("16") else -2]
+    shapes = [(n, rows) for n in range(2, 65) for rows in (n, n - 1)]
+    every = [Layout(labelled.lattice, *s, order + kind) for s in shapes for kind in ("c16", "c8")]
+    if not (found := [each for each in every if each.size == size]):
+        labelled.check_size(size)
+    return found
+
+
+def nearest_to_unitary(layouts: list[Layout], file: BinaryIO, start: int) -> tuple[Layout, bool]:
+    """The layout in which the first rows are closest to orthonormal, and whether they are close."""
+
+    def error(layout: Layout) -> float:
+        rows = next(layout.stored_slices(file, start)).reshape(-1, layout.rows, layout.n)[:64]
+        misses = np.abs(rows @ rows.conj().mT - np.eye(layout.rows)).max((1, 2))
+        return float(np.median(np.nan_to_num(misses, nan=np.inf)))
+
+    best = min(layouts, key=error)
+    return best, error(best) < 1e-4
+
+
+def stale_label(labelled: Layout, found: Layout) -> list[str]:
+    def words(layout: Layout) -> str:
+        rows = "" if layout.rows == layout.n else " without the last row"
+        return f"SU({layout.n}) in {4 * np.dtype(layout.dtype).itemsize} bits{rows}"
+
+    if words(labelled) == words(found):
+        return []
+    return [f"is labelled {words(labelled)}, but holds {words(found)}, and is read as that"]
 
 
 def read_exactly(file: BinaryIO, count: int) -> bytes:

@@ -1,19 +1,22 @@
 """An ensemble of gauge files as a prior."""
 
 import functools
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass
 from pathlib import Path
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Complex, Int, PRNGKeyArray
+from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
+from lqflow import hosts
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
-from lqflow.io.gauge.formats import read_gauge
+from lqflow.io.gauge.ensemble import Ensemble, read_ensemble
+from lqflow.io.gauge.formats import read_stored
 from lqflow.io.gauge.links import HostField
-from lqflow.io.gauge.listing import Paths, chain_order, gauge_files, path_names
+from lqflow.io.gauge.listing import Paths, path_names
+from lqflow.lattice.actions import is_open
 from lqflow.lattice.derivatives import FieldFunction, for_each_field
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.sampling.priors import Chains, StoredPrior
@@ -26,8 +29,8 @@ class GaugeFiles(StoredPrior):
     """Gauge files that were drawn from exp(-`action`). `paths` are files or folders.
 
     Training picks files at random. Sampling takes each once, in the order of the numbers in their
-    names, which must be that of their Markov chain. Under an action with `open_time`, the links
-    that close the time direction are drawn afresh from the Haar measure.
+    names, which also show their chains. A folder of weighted samples keeps its weights. Under an
+    action with `open_time`, the links that close the time direction are drawn afresh.
     """
 
     action: FieldFunction
@@ -42,12 +45,24 @@ class GaugeFiles(StoredPrior):
         object.__setattr__(self, "paths", path_names(self.paths))
 
     @functools.cached_property
+    def _ensemble(self) -> Ensemble:
+        return Ensemble(**hosts.from_leader(lambda: asdict(read_ensemble(self.paths))))
+
+    @functools.cached_property
     def files(self) -> list[Path]:
         """The files, in order. They are first looked for here, so a model opens without them."""
-        files = sorted(gauge_files(self.paths), key=chain_order)
-        if len({file.resolve() for file in files}) < len(files):
-            raise InputError("a gauge file is named twice, and would count twice")
-        return files
+        return self._ensemble.files
+
+    @property
+    def _chain_numbers(self) -> Int[np.ndarray, " count"]:
+        return np.array(self._ensemble.chains)
+
+    @functools.cached_property
+    def _log_weights(self) -> Float[np.ndarray, " count"] | None:
+        if self._ensemble.log_weights is None:
+            return None
+        logs = np.array(self._ensemble.log_weights) - max(self._ensemble.log_weights)
+        return logs - np.log(np.exp(logs).mean())
 
     @property
     def count(self) -> int:
@@ -65,9 +80,13 @@ class GaugeFiles(StoredPrior):
     def _field(self, k: int, lattice: Lattice) -> HostField:
         if (k, lattice) in self._cache:
             return self._cache[k, lattice]
-        u = read_gauge(
-            self.files[k], lattice=lattice, group=self.group, remove_sign=self.remove_sign
-        )
+        stored = read_stored(self.files[k], lattice, self.group, self.remove_sign)
+        recorded, u = self._ensemble.action, stored.u
+        if (stored.open_time or (recorded and recorded.open_time)) and not is_open(self.action):
+            raise InputError(
+                f"{self.files[k]} has open boundaries in time, and the prior's action does not: "
+                "use a model with open_time"
+            )
         if u.nbytes * self.count <= _CACHE_BYTES:
             self._cache[k, lattice] = u
         return u
@@ -76,7 +95,7 @@ class GaugeFiles(StoredPrior):
         self, keys: PRNGKeyArray, chains: Chains, lattice: Lattice, dtype: DTypeLike
     ) -> tuple[Chains, Field]:
         _, u = super().draw(keys, chains, lattice, dtype)
-        if getattr(self.action, "open_time", False):
+        if is_open(self.action):
             free = jax.vmap(lambda key: self.group.haar(key, lattice[:-1], dtype))(keys)
             u = u.at[..., -1, -1, :, :].set(free)
         return None, u

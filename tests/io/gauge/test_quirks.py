@@ -1,6 +1,7 @@
 """Files as other codes write them, built here byte by byte without lqflow's writers."""
 
 import functools
+import gzip
 import io
 import itertools
 import struct
@@ -53,10 +54,10 @@ def record(kind, payload):
     return header + payload + bytes(-len(payload) % 8)
 
 
-def ildg(u=U, field="su3gauge", lx=2, before=b"", suma="0x{:x}"):
+def ildg(u=U, field="su3gauge", lx=2, before=b"", suma="0x{:x}", more=""):
     stored = standard(u, ">c16")
     sums = [zlib.crc32(site.tobytes()) for site in stored.reshape(VOLUME, -1)]
-    extents = f"<lx> {lx} </lx><ly>4</ly>\n<lz>6</lz><lt>4</lt>"
+    extents = f"<lx> {lx} </lx><ly>4</ly>\n<lz>6</lz><lt>4</lt>{more}"
     checksum = (
         f"<suma> {suma.format(rotated_xor(sums, 29))} </suma><sumb>{rotated_xor(sums, 31):x}</sumb>"
     )
@@ -89,6 +90,16 @@ def openqcd(u, claimed=None):
     return header + np.array(links, "<c16").tobytes()
 
 
+def hirep(u, quaternions=False):
+    links = u.transpose(3, 0, 1, 2, 4, 5, 6)[..., [3, 0, 1, 2], :, :]
+    if quaternions:
+        a, b = links[..., 0, 0], links[..., 0, 1]
+        links = np.stack([a.real + 1j * b.imag, -b.real + 1j * a.imag], -1)
+    mean = reference.wilson_action(u, -1) / (6 * u[..., 0, 0, 0].size)
+    header = struct.pack(">5id", u.shape[-1], u.shape[3], *u.shape[:3], mean)
+    return header + np.ascontiguousarray(links, ">c16").tobytes()
+
+
 def npy(array):
     np.save(file := io.BytesIO(), array)
     return file.getvalue()
@@ -106,6 +117,8 @@ SHUFFLED = np.random.default_rng(0).permutation(VOLUME)
 OLD_LINKS = standard(U, ">c8").tobytes()
 TWO_ROWS = {"rows": 2, "DATATYPE": "4D_SU3_GAUGE"}
 PRIVATE = "scidac-private-record-xml"
+GRID = record(PRIVATE, "<datatype>GRID_D_LorentzVector4_ColourMatrix3</datatype>")
+NO_SUM = {"CHECKSUM": None}
 
 # name: the file, the field, options, and a word of the warning
 READABLE = {
@@ -144,6 +157,19 @@ READABLE = {
         struct.pack("<4id", 4, 6, 4, 2, 3 * plaquette(U))
         + standard(U[..., ::-1, :, :], "<c16").tobytes(),
         U, {}, "DDalphaAMG"),
+    "Grid's label": (ildg(before=GRID), U),
+    "ILDG of two rows": (ildg(U[..., :2, :], more="<rows>2</rows>"), U),
+    "ILDG of two rows, unlabelled": (ildg(U[..., :2, :]), U, {}, "without the last row"),
+    "ILDG of another group": (ildg(SU2), SU2, {}, "labelled SU(3) in 64 bits, but holds SU(2)"),
+    "NERSC of another group": (nersc(SU2), SU2, {}, "but holds SU(2)"),
+    "NERSC of another precision": (nersc(dtype=">c8"), U, {}, "holds SU(3) in 32 bits"),
+    "stale plaquette": (nersc(PLAQUETTE=0.5937), U, {}, "has the plaquette 0.5937"),
+    "stale link trace": (nersc(LINK_TRACE=0.5), U, {}, "has the link trace"),
+    "CL2QCD": (ildg(before=record("xlf-info", "plaquette = 0.6")), U, {}, "checksum is right"),
+    "HiRep": (hirep(U), U),
+    "HiRep's quaternions": (hirep(SU2, True), SU2),
+    "gzip": (gzip.compress(milc(">")), U),
+    "PyQUDA": (npy(U.transpose(4, 3, 2, 1, 0, 5, 6).copy()), U, {}, "PyQUDA"),
     "npy, Fortran order and big": (npy(np.asfortranarray(U, ">c16")), U),
 }  # fmt: skip
 
@@ -158,11 +184,14 @@ REFUSED = {
     "negative extents": (nersc(DIMENSION_1=-2, DIMENSION_2=-4), "claims the extents"),
     "missing extent": (nersc(DIMENSION_3=None), "DIMENSION_3"),
     "checksum": (nersc(CHECKSUM="abc"), "checksum abc"),
-    "plaquette": (nersc(PLAQUETTE=0.5937), "has the plaquette 0.5937"),
-    "plaquette is no number": (nersc(PLAQUETTE="nan"), "not a number"),
-    "link trace": (nersc(LINK_TRACE=0.5), "has the link trace"),
-    "swapped extents": (nersc(DIMENSION_1=4, DIMENSION_2=2), "mislabelled"),
-    "SU(2) labelled SU3": (nersc(SU2), "give the group su2"),
+    "plaquette": (nersc(PLAQUETTE=0.5937, **NO_SUM), "has the plaquette 0.5937"),
+    "plaquette is no number": (nersc(PLAQUETTE="nan", **NO_SUM), "not a number"),
+    "link trace": (nersc(LINK_TRACE=0.5, **NO_SUM), "has the link trace"),
+    "swapped extents": (nersc(DIMENSION_1=4, DIMENSION_2=2, **NO_SUM), "mislabelled"),
+    "cut to two thirds": (nersc()[: -VOLUME * 192], "truncated"),
+    "gzip, cut": (gzip.compress(nersc())[:-9], "compressed, and truncated"),
+    "zip": (b"PK\3\4" + bytes(99), "unpack it"),
+    "HiRep, cut": (hirep(U)[:-1], "truncated"),
     "a force": (nersc(reference.to_algebra(U)), "not a gauge field"),
     "a random state": (nersc(DATATYPE="RANLUX48"), "'RANLUX48', which is not"),
     "one bad link": (nersc(changed((1, 2, 3, 0, 2), 1j * np.eye(3))), "3, 0. in direction 2"),
@@ -171,7 +200,6 @@ REFUSED = {
     "SciDAC checksum": (ildg(suma="1"), "SciDAC checksum"),
     "absurd ILDG": (ildg(lx=10**15), "claims a"),
     "absurd record": (record("a", b"")[:8] + b"\x7f" * 8 + bytes(128), "truncated"),
-    "tmLQCD plaquette": (ildg(before=record("xlf-info", "plaquette = 0.6000")), "plaquette 0.6"),
     "propagator": (record("scidac-binary-data", bytes(64)) * 12, "propagator"),
     "source": (ildg(before=record(PRIVATE, "<datatype>DiracFermion</datatype>")), "DiracFermion"),
     "other field": (ildg(field="diracFermion"), "diracFermion"),
@@ -239,3 +267,36 @@ def test_what_the_caller_says_is_checked(name, options, message, tmp_path):
     (tmp_path / "conf").write_bytes(nersc())
     with pytest.raises(lqflow.InputError, match=message):
         lqflow.read_gauge(tmp_path / name, **options)
+
+
+def test_nersc_in_three_dimensions(tmp_path):
+    u = reference.random_field(0, (2, 4, 6), 2)
+    data = np.ascontiguousarray(u.transpose(2, 1, 0, 3, 4, 5), ">c16").tobytes()
+    header = "DATATYPE = 3D_SU2_GAUGE_2x2\nFLOATING_POINT = IEEE64BIG\n"
+    header += "".join(f"DIMENSION_{k + 1} = {u.shape[k]}\n" for k in range(3))
+    (tmp_path / "conf").write_bytes(f"BEGIN_HEADER\n{header}END_HEADER\n".encode() + data)
+    with pytest.warns(lqflow.GaugeFileWarning, match="has no"):
+        assert_close(lqflow.read_gauge(tmp_path / "conf"), u)
+
+
+def test_the_plaquette_decides_between_two_npy_layouts(tmp_path):
+    omega = reference.random_links(0, (4, 4, 2, 4), 3)
+    u = np.asarray(lqflow.gauge_transform(reference.unit_field((4, 4, 2, 4), 3), omega))
+    for stored, count in (u, 0), (u.transpose(4, 3, 2, 1, 0, 5, 6), 1):
+        np.save(tmp_path / "conf.npy", stored)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            assert_close(lqflow.read_gauge(tmp_path / "conf.npy"), u)
+        assert len(caught) == count
+
+
+def test_our_ildg_files_have_the_records_that_qio_needs_for_its_checksum(tmp_path):
+    lqflow.write_gauge(tmp_path / "conf.ildg", U)
+    data, kinds = (tmp_path / "conf.ildg").read_bytes(), []
+    while data:
+        length, kind = struct.unpack_from(">8xQ128s", data)
+        data = data[144 + length + -length % 8 :]
+        kinds.append(kind.strip(b"\0").decode())
+    assert kinds == [
+        *("scidac-private-file-xml", "scidac-file-xml", PRIVATE, "scidac-record-xml"),
+        *("ildg-format", "ildg-data-lfn", "ildg-binary-data", "scidac-checksum"),
+    ]

@@ -76,14 +76,12 @@ np.save("theirs.npy", np.array(NERSCReader(Ns=2, Nt=4, nproc=1).readConf("conf.n
     assert_close(np.load(tmp_path / "theirs.npy").transpose(3, 2, 1, 0, 4, 5, 6), u, 1e-14)
 
 
-def test_nersc_and_ildg_are_written_as_strict_readers_want_them(folder):
+def test_nersc_is_written_as_strict_readers_want_it(folder):
     header = (folder / "whole.nersc").read_bytes().split(b"END_HEADER\n")[0].decode()
     lines = dict(re.fullmatch(r"(\w+) = (\S+)", line).groups() for line in header.split("\n")[1:-1])
     assert (lines["DATATYPE"], lines["FLOATING_POINT"]) == ("4D_SU3_GAUGE_3x3", "IEEE64BIG")
-    assert int(lines["SEQUENCE_NUMBER"]) == 0
+    assert int(lines["SEQUENCE_NUMBER"]) == 1
     assert_close(float(lines["PLAQUETTE"]), reference.wilson_action(FIELD, -1) / 576, 1e-14)
-    records = re.findall(rb"Eg\x89\xab.{12}([a-z-]+)", (folder / "whole.ildg").read_bytes(), re.S)
-    assert records == [b"ildg-format", b"ildg-binary-data", b"ildg-data-lfn", b"scidac-checksum"]
 
 
 @pytest.mark.parametrize("format", FORMATS)

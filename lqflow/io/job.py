@@ -56,7 +56,7 @@ class Log:
             return
         try:
             with self._path.open("ab") as file:
-                file.write(text.encode())
+                file.write(text.encode(errors="surrogateescape"))
                 file.flush()
                 if sync:
                     os.fsync(file.fileno())

@@ -1,0 +1,90 @@
+"""The scales t₀ and w₀ of an ensemble, from the Wilson flow of its fields."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from lqflow.analysis.estimates import Estimate
+from lqflow.analysis.history import Chains, Series
+from lqflow.analysis.weights import Weights
+from lqflow.errors import InputError
+
+Curves = Float[np.ndarray, "fields times"]
+
+
+def flow_scale(
+    times: ArrayLike,
+    energy: ArrayLike,
+    reference: float = 0.3,
+    *,
+    chains: Chains = 1,
+    log_weights: ArrayLike | None = None,
+    warn: bool = True,
+) -> Estimate:
+    """The time t₀ at which t² ⟨E⟩ first reaches `reference`, in lattice units.
+
+    `energy` has a row of `wilson_flow(...).energy` for each field. `chains` and `warn` are as in
+    `estimate`, and weighted fields need their `log_weights`. A single field has the error NaN.
+    """
+    t, curves = _curves(times, energy)
+    each = _crossings(t, curves, reference, log_weights, "t² E")
+    return _power_of_mean(each, 1, chains, log_weights, warn)
+
+
+def flow_scale_w0(
+    times: ArrayLike,
+    energy: ArrayLike,
+    reference: float = 0.3,
+    *,
+    chains: Chains = 1,
+    log_weights: ArrayLike | None = None,
+    warn: bool = True,
+) -> Estimate:
+    """The length w₀, at whose square t d(t² ⟨E⟩)/dt reaches `reference`. See `flow_scale`."""
+    t, curves = _curves(times, energy)
+    middles = (t[1:] + t[:-1]) / 2
+    slopes = middles * np.diff(curves) / np.diff(t)
+    each = _crossings(middles, slopes, reference, log_weights, "t d(t² E)/dt")
+    return _power_of_mean(each, 0.5, chains, log_weights, warn)
+
+
+def _curves(times: ArrayLike, energy: ArrayLike) -> tuple[Series, Curves]:
+    t, energies = np.asarray(times, float), np.atleast_2d(np.asarray(energy, float))
+    if energies.shape[1:] != t.shape or t.size < 2:
+        raise InputError(f"{t.size} times do not fit energies of shape {energies.shape}")
+    return t, t**2 * energies
+
+
+def _weights(count: int, log_weights: ArrayLike | None) -> Series:
+    logs = np.zeros(count) if log_weights is None else np.asarray(log_weights, float)
+    if logs.shape != (count,):
+        raise InputError(f"there are {count} fields for {logs.size} weights")
+    return np.exp(logs - logs.max())
+
+
+def _crossings(
+    t: Series, curves: Curves, reference: float, log_weights: ArrayLike | None, name: str
+) -> Series:
+    """Where each curve would cross if it had the slope of their mean, and so their mean does."""
+    mean = np.average(curves, 0, _weights(len(curves), log_weights))
+    if not (k := int(np.argmax(mean >= reference))):
+        raise InputError(
+            f"{name} reaches only {mean.max():.3g} by t = {t[-1]:g}, and not {reference:g}: "
+            "flow for longer, or use a larger lattice"
+        )
+    slope = (mean[k] - mean[k - 1]) / (t[k] - t[k - 1])
+    fraction = (reference - mean[k - 1]) / (mean[k] - mean[k - 1])
+    at_crossing = (1 - fraction) * curves[:, k - 1] + fraction * curves[:, k]
+    return t[k - 1] + fraction * (t[k] - t[k - 1]) - (at_crossing - reference) / slope
+
+
+def _power_of_mean(
+    each: Series, power: float, chains: Chains, log_weights: ArrayLike | None, warn: bool
+) -> Estimate:
+    time = np.average(each, weights=_weights(len(each), log_weights))
+    if len(each) == 1:
+        return Estimate(float(time**power), math.nan)
+    logs = np.zeros(len(each)) if log_weights is None else log_weights
+    return Weights(logs, chains, warn=warn).mean(time**power * (1 + power * (each / time - 1)))
