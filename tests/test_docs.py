@@ -83,7 +83,7 @@ def test_the_shipped_shift_model_beats_plain_reweighting(tmp_path):
     result = python(ROOT / "examples" / "su3_4d_shift.py", cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
     ours, plain = re.search(r"var\(log w\) +(\S+) ± \S+ +(\S+)", result.stdout).groups()
-    assert float(ours) < float(plain) / 2  # 32 files fix the ratio only to a third
+    assert float(ours) < float(plain) / 3
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.sh")), ids=lambda p: p.name)

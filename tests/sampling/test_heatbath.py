@@ -90,7 +90,7 @@ def test_plaquette_equals_the_strong_coupling_series(beta):
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_plaquette_at_beta_6_is_that_of_a_large_volume():
-    prior = Heatbath("su3", 6.0, updates=1, thermalisation=60)
+    prior = Heatbath("su3", 6.0, updates=4, thermalisation=60)
     found = lqflow.sample_prior(KEY, prior, "8^4", 80, batch=2, precision="single")["plaquette"]
     # Boyd et al., hep-lat/9602007. An 8^4 lattice lies about 0.0005 above the large volume.
     assert found.error < 6e-4
