@@ -61,7 +61,8 @@ class Weights:
         be too small just when it is furthest off. So these set a floor.
         """
         upper = 2 * np.mean(np.maximum(self._log - np.median(self._log), 0) ** 2)
-        n, width = len(self._log), math.sqrt(max(upper, self._log.var(ddof=1)))
+        n, variance = len(self._log), max(upper, self._log.var(ddof=1))
+        width = math.sqrt(variance * (1 + math.sqrt(2 / n)))  # with its own error added
         return _normalised(width * scipy.special.ndtri((np.arange(n) + 0.5) / n))
 
     @property
@@ -118,7 +119,7 @@ class Weights:
         heavy = np.mean(tail[1:] - tail[0]) > _HEAVIEST_TAIL  # Hill's estimate of Pareto's k
         carriers = np.sum(self._w**2) ** 2 / np.sum(self._w**4)
         few = (carriers < 10 and squares > 2) or (n < _FEWEST_EFFECTIVE * squares and squares > 1.2)
-        return bool(heavy or few or self._log.var(ddof=1) > math.log(n) / 5.5)
+        return bool(heavy or few or self._log.var(ddof=1) > math.log(n) / 6)
 
     @property
     def _unevenness(self) -> str:
