@@ -15,6 +15,7 @@ from benchmarks import plain
 from benchmarks.results import Table
 from benchmarks.timing import Job, estimate, in_turn, ratio
 from lqflow.devices import complex_dtype
+from lqflow.flows.residual.staple import staple_polynomial
 from lqflow.kernels import matrices
 from lqflow.kernels.frames import Move, reframe
 from lqflow.kernels.jacobian import link_jacobian
@@ -48,7 +49,7 @@ class Kernel(NamedTuple):
 def _on_links(a: jax.Array) -> Iterator[Kernel]:
     """All matrices go in and out in the public layout."""
     b, count, real, rng = a[::-1], len(a), a.real.dtype, np.random.default_rng(0)
-    x, polynomial = lqflow.project_to_algebra(a), lqflow.Staple(lqflow.LinkMask(4))._polynomial
+    x, polynomial = lqflow.project_to_algebra(a), staple_polynomial(4)
 
     def noise(*shape: int) -> np.ndarray:
         return rng.normal(0, 0.1, shape).astype(real)
@@ -62,7 +63,7 @@ def _on_links(a: jax.Array) -> Iterator[Kernel]:
         return turn @ w, log_det
 
     def linearised(links: jax.Array, paths: jax.Array, weights: jax.Array) -> Any:
-        return polynomial.linearised(to_planar(links), to_planar(paths), weights)
+        return polynomial.step(to_planar(links), to_planar(paths), weights, True)
 
     product = functools.partial(matrices.product, layout=Layout.ROWS)
     yield Kernel("product", count, PRODUCT, product, (a, b), jnp.matmul, False)

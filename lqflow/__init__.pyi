@@ -13,8 +13,11 @@ from .flows.chain import Chain as Chain
 from .flows.chain import Inverse as Inverse
 from .flows.context import Context as Context
 from .flows.context import frozen_traces as frozen_traces
+from .flows.coupling import Coupling as Coupling
+from .flows.frozen import Frozen as Frozen
 from .flows.layer import Flowed as Flowed
 from .flows.layer import Layer as Layer
+from .flows.residual.base import Residual as Residual
 from .flows.residual.gradient import GradientResidual as GradientResidual
 from .flows.residual.gradient import Potential as Potential
 from .flows.residual.polynomial import PlaquetteResidual as PlaquetteResidual

@@ -20,7 +20,7 @@ Advance = Callable[[Layer, Params, Field, Any], tuple[Flowed, Any]]
 """Takes a field, and whatever travels with it, through one layer."""
 
 
-def check_layer(layer: object) -> None:
+def require_layer(layer: object) -> None:
     if not isinstance(layer, Layer):
         raise InputError(f"a layer is an instance of a subclass of lqflow.Layer, not {layer!r}")
 
@@ -75,7 +75,7 @@ class Chain(Composite):
         if not layers:
             raise InputError("a chain takes a list of one or more layers")
         for layer in layers:
-            check_layer(layer)
+            require_layer(layer)
         object.__setattr__(self, "layers", layers)
         if len(dims := {mask.dims for mask in self.masks}) > 1:
             raise InputError(f"the layers of a chain differ in dimension: {sorted(dims)}")
@@ -94,16 +94,21 @@ class Chain(Composite):
         return [layer.init(key) for layer, key in zip(self.layers, keys, strict=True)]
 
     def _shrunk(self, params: Params, factor: Array) -> Params:
-        pairs = zip(self.layers, params, strict=True)
-        leaves = jax.tree.leaves([layer._shrunk(each, factor) for layer, each in pairs])
+        leaves = jax.tree.leaves([layer._shrunk(p, factor) for layer, p in self._pairs(params)])
         return jax.tree.unflatten(jax.tree.structure(params), leaves)
+
+    def _in_sweep(self, params: Params, sweep: Array) -> Params:
+        return [layer._in_sweep(p, sweep) for layer, p in self._pairs(params)]
+
+    def _pairs(self, params: Params) -> list[tuple[Layer, Params]]:
+        if len(params) != len(self.layers):
+            raise InputError(f"{len(self.layers)} layers got {len(params)} sets of parameters")
+        return list(zip(self.layers, params, strict=True))
 
     def _walk(
         self, advance: Advance, params: Params, u: Field, score: Field | None, reverse: bool
     ) -> tuple[Flowed, Any]:
-        if len(params) != len(self.layers):
-            raise InputError(f"{len(self.layers)} layers got {len(params)} sets of parameters")
-        pairs = list(zip(self.layers, params, strict=True))
+        pairs = self._pairs(params)
         log_dets, bounds = [], []
         for layer, layer_params in reversed(pairs) if reverse else pairs:
             (u, log_det, lipschitz), score = advance(layer, layer_params, u, score)
@@ -119,7 +124,7 @@ class Inverse(Layer):
     layer: Layer
 
     def __post_init__(self) -> None:
-        check_layer(self.layer)
+        require_layer(self.layer)
 
     @property
     def masks(self) -> tuple[LinkMask, ...]:
@@ -133,6 +138,9 @@ class Inverse(Layer):
 
     def _shrunk(self, params: Params, factor: Array) -> Params:
         return self.layer._shrunk(params, factor)
+
+    def _in_sweep(self, params: Params, sweep: Array) -> Params:
+        return self.layer._in_sweep(params, sweep)
 
     def forward(self, params: Params, u: Field) -> tuple[Field, PerField]:
         return self.layer.inverse(params, u)

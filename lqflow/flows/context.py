@@ -87,7 +87,8 @@ class Context:
         if self.network is not None and not hasattr(self.network, "init_with_output"):
             raise InputError(f"a network is a Flax Linen module, not {self.network!r}")
 
-    def _init(self, key: PRNGKeyArray, mask: LinkMask, outputs: int) -> Params:
+    def init(self, key: PRNGKeyArray, mask: LinkMask, outputs: int) -> Params:
+        """The parameters for so many `outputs` at each link, for `Frozen.coefficients`."""
         shape = (outputs, len(mask.orientations))
         params = {"bias": jnp.zeros(shape, jnp.float32)} if self.bias else {}
         if self.network is None:
@@ -111,7 +112,7 @@ class Context:
 
     def _values(
         self, params: Params, u: Field, mask: LinkMask, sites: Sites
-    ) -> Float[Array, "outputs #links"]:
+    ) -> Float[Array, "#links outputs"]:
         """The coefficients of each active link, or of all at once, in the field's precision."""
         values = params["bias"][..., None] if self.bias else jnp.zeros((), u.real.dtype)
         if self.network is not None:
@@ -125,7 +126,7 @@ class Context:
             values = values + params["readout"] @ at_sites.T
         if values.shape[1] > 1:
             values = jnp.broadcast_to(values, (*values.shape[:2], sites.shape[1]))
-        return values.reshape(len(values), -1)
+        return values.reshape(len(values), -1).T
 
 
 def in_networks(params: Params) -> PyTree[bool]:

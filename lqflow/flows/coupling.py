@@ -1,28 +1,36 @@
-"""What all coupling layers share: each active link moves on its own, given the frozen ones."""
+"""Layers that are written link by link: each active link moves on its own, given the frozen ones."""
 
 import abc
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Complex, PyTree
 
 from lqflow.errors import InputError
+from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Flowed, GuardedLayer, Params
-from lqflow.kernels import dispatch
-from lqflow.kernels.blocks import map_blocks
+from lqflow.kernels import algebra
+from lqflow.kernels.each_link import for_each_link
 from lqflow.kernels.lines import copies
-from lqflow.kernels.planar import Links, PerLink
-from lqflow.kernels.stencil import Sites
-from lqflow.lattice.derivatives import add_gradient
+from lqflow.kernels.links import (
+    Links,
+    PerLink,
+    coordinates,
+    in_blocks,
+    log_volume_and_inverse,
+    over,
+)
+from lqflow.lattice.derivatives import add_gradient, to_cotangent, to_gradient
 from lqflow.lattice.geometry import Field
 from lqflow.lattice.masks import LinkMask
 from lqflow.lattice.sites import ActiveLinks
 
-Frozen: TypeAlias = PyTree[Array]
-"""All that an update takes from the frozen links and the parameters, with active links last.
-That axis has length 1 in what all of them share."""
+Matrix = Complex[Array, "n n"]
+Inputs: TypeAlias = PyTree[Array]
 
 
 class Moved(NamedTuple):
@@ -33,74 +41,162 @@ class Moved(NamedTuple):
 
 @dataclass(frozen=True)
 class Coupling(GuardedLayer):
-    """A layer that is written link by link. This class does the work on the lattice."""
+    """A layer that moves each link of `mask` on its own, given the frozen links.
+
+    Subclass it as a frozen dataclass, and write `init`, `read`, `move` and `move_back`. lqflow
+    supplies the batching, the Jacobian and the path gradient. Where `move_back` does not undo
+    `move`, or a link leaves the group, `log_det` is NaN, and so `forward` raises `FlowError`.
+    """
 
     mask: LinkMask
-
-    _all_kernels: ClassVar[bool] = False
-    """Whether kernels do all of an update. Native ones need no blocks to stay in the cache."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.mask, LinkMask):
             raise InputError(f"a layer's first argument is a LinkMask, not {self.mask!r}")
 
     @abc.abstractmethod
-    def _frozen(self, params: Params, u: Field, sites: Sites) -> Frozen: ...
+    def read(self, params: Params, frozen: Frozen) -> Inputs:
+        """What the links need of the frozen ones: any pytree of arrays.
+
+        Their first axis runs over the active links, or has length 1 if all links share them.
+        """
 
     @abc.abstractmethod
-    def _update(self, links: Links, frozen: Frozen) -> Moved: ...
+    def move(self, params: Params, link: Matrix, inputs: Inputs) -> Matrix:
+        """The new value of one link. `inputs` is its own part of what `read` returned."""
 
     @abc.abstractmethod
-    def _restore(self, links: Links, frozen: Frozen) -> Moved:
-        """The inverse of `_update`."""
+    def move_back(self, params: Params, link: Matrix, inputs: Inputs) -> Matrix:
+        """The inverse of `move`."""
 
-    @abc.abstractmethod
+    def move_all(
+        self, params: Params, links: Links, inputs: Inputs, back: bool = False
+    ) -> tuple[Links, PerLink]:
+        """All links after `move` or `move_back`, and the log-determinant of each.
+
+        This differentiates the move of one link. Override it if you have a closed form.
+        """
+        there, again = (self.move_back, self.move) if back else (self.move, self.move_back)
+
+        def one(link: Matrix, inputs: Inputs) -> tuple[Matrix, Array, Array]:
+            moved, changes = along_generators(self._checked(there, params, inputs), link)
+            fixed = jax.lax.stop_gradient((params, moved, inputs))
+            return moved, changes, _fault(link, fixed[1], again(*fixed))
+
+        moved, changes, faults = for_each_link(one, links, inputs)
+        log_det, _ = log_volume_and_inverse(coordinates(over(changes, moved)))
+        return moved, jnp.where(faults < jnp.finfo(links.dtype).eps ** (1 / 3), log_det, jnp.nan)
+
+    def watch(self, params: Params, u: Field) -> Flowed:
+        return self._apply(self._update, params, u)
+
+    def push_score(self, params: Params, u: Field, score: Field) -> tuple[Flowed, Field]:
+        params, u, active = self._open(params, u)
+        score = jnp.asarray(score)
+        inputs, pull = jax.vjp(lambda u: self._read(params, u, active), u)
+        moved, link_score, cotangent = self._update_score(
+            params, active.take(u), inputs, active.take(score)
+        )
+        score = add_gradient(score, u, pull(cotangent)[0])
+        return _close(active, u, moved), active.put(score, link_score)
+
+    @property
+    def _all_kernels(self) -> bool:
+        """Whether kernels do all of an update."""
+        return False
+
+    def _checked(
+        self, method: Callable[..., Matrix], params: Params, inputs: Inputs
+    ) -> Callable[[Matrix], Matrix]:
+        def of_link(link: Matrix) -> Matrix:
+            found = method(params, link, inputs)
+            if getattr(found, "shape", None) != link.shape:
+                raise InputError(
+                    f"{type(self).__name__}.{method.__name__} must return one matrix of shape "
+                    f"{link.shape}, not {getattr(found, 'shape', found)}"
+                )
+            return jnp.asarray(found).astype(link.dtype)
+
+        return of_link
+
+    def _update(self, params: Params, links: Links, inputs: Inputs) -> Moved:
+        moved, log_det = self.move_all(params, links, inputs)
+        return Moved(moved, log_det, jnp.zeros_like(log_det))
+
+    def _restore(self, params: Params, links: Links, inputs: Inputs) -> Moved:
+        moved, log_det = self.move_all(params, links, inputs, back=True)
+        return Moved(moved, log_det, jnp.zeros_like(log_det))
+
+    def _moved(self, params: Params, links: Links, inputs: Inputs) -> Links:
+        return self.move_all(params, links, inputs)[0]
+
     def _update_score(
-        self, links: Links, frozen: Frozen, score: Links
-    ) -> tuple[Moved, Links, Frozen]:
-        """`_update`, the new score of the active links, and the cotangent of `frozen` in log q."""
+        self, params: Params, links: Links, inputs: Inputs, score: Links
+    ) -> tuple[Moved, Links, Inputs]:
+        """`_update`, the new score of the active links, and the cotangent of `inputs` in log q.
 
-    def _moved(self, links: Links, frozen: Frozen) -> Links:
-        """The links of `_update`, for a layer that can find them more cheaply on their own."""
-        return self._update(links, frozen).links
+        log q' is log q after the inverse, plus the log-determinant of that.
+        """
+        moved = self._update(params, links, inputs)
+        _, pull = jax.vjp(lambda *both: self._restore(params, *both)[:2], moved.links, inputs)
+        by_link, by_inputs = pull((to_cotangent(links, score), jnp.ones_like(moved.log_det)))
+        return moved, to_gradient(moved.links, by_link), by_inputs
 
     def _open(self, params: Params, u: Field) -> tuple[Params, Field, ActiveLinks]:
         """The arguments as JAX arrays of the field's precision, and the field's active links."""
         self._check_params(params)
         u = jnp.asarray(u)
-        params = jax.tree.map(lambda p: jnp.asarray(p, jnp.finfo(u.dtype).dtype), params)
-        return params, u, ActiveLinks(u, self.mask)
+        return _in_precision(params, u), u, ActiveLinks(u, self.mask)
 
-    def _apply(self, params: Params, u: Field, backwards: bool) -> Flowed:
+    def _read(self, params: Params, u: Field, active: ActiveLinks) -> Inputs:
+        inputs = _in_precision(self.read(params, Frozen(u, self.mask, active.sites)), u)
+        for leaf in jax.tree.leaves(inputs):
+            if leaf.shape[:1] not in ((1,), (active.count,)):
+                raise InputError(
+                    f"{type(self).__name__}.read must return arrays whose first axis runs over the "
+                    f"{active.count} active links or has length 1, not one of shape {leaf.shape}"
+                )
+        return inputs
+
+    def _apply(self, move: Callable[..., Moved], params: Params, u: Field) -> Flowed:
         params, u, active = self._open(params, u)
         u, for_links, for_frozen = copies(u, 3)
-        inputs = active.take(for_links), self._frozen(params, for_frozen, active.sites)
-        move = self._restore if backwards else self._update
-        if self._all_kernels and u.shape[-1] in dispatch.TUNED and dispatch.is_native(u):
-            return _close(active, u, move(*inputs))
-        return _close(active, u, map_blocks(lambda _, inputs: move(*inputs), None, inputs))
-
-    def watch(self, params: Params, u: Field) -> Flowed:
-        return self._apply(params, u, backwards=False)
+        both = active.take(for_links), self._read(params, for_frozen, active)
+        moved = in_blocks(lambda p, both: move(p, *both), params, both, self._all_kernels)
+        return _close(active, u, moved)
 
     def _undo(self, params: Params, u: Field) -> Flowed:
-        return self._apply(params, u, backwards=True)
+        return self._apply(self._restore, params, u)
 
     def _flowed_field(self, params: Params, u: Field) -> Field:
         params, u, active = self._open(params, u)
         u, for_links, for_frozen = copies(u, 3)
-        frozen = self._frozen(params, for_frozen, active.sites)
-        return active.put(u, self._moved(active.take(for_links), frozen))
+        inputs = self._read(params, for_frozen, active)
+        return active.put(u, self._moved(params, active.take(for_links), inputs))
 
-    def push_score(self, params: Params, u: Field, score: Field) -> tuple[Flowed, Field]:
-        params, u, active = self._open(params, u)
-        score = jnp.asarray(score)
-        frozen, pull = jax.vjp(lambda u: self._frozen(params, u, active.sites), u)
-        moved, link_score, cotangent = self._update_score(
-            active.take(u), frozen, active.take(score)
-        )
-        score = add_gradient(score, u, pull(cotangent)[0])
-        return _close(active, u, moved), active.put(score, link_score)
+
+def along_generators(
+    function: Callable[[Matrix], Matrix], link: Matrix
+) -> tuple[Matrix, Complex[Array, "generators n n"]]:
+    """f(U), and its derivative along each generator under U -> exp(ω) U."""
+    directions = algebra.generators(len(link)).astype(link.dtype) @ link
+    push = functools.partial(jax.jvp, function, (link,))
+    return jax.vmap(lambda direction: push((direction,)), out_axes=(None, 0))(directions)
+
+
+def on_one_link(function: Callable[[Links, Inputs], Links], link: Matrix, inputs: Inputs) -> Matrix:
+    return function(*jax.tree.map(lambda a: jnp.asarray(a)[None], (link, inputs)))[0]
+
+
+def _fault(link: Matrix, moved: Matrix, returned: Matrix) -> Array:
+    """How far a moved link is from being unitary, and from returning to its start."""
+    errors = returned - link, moved @ moved.conj().T - jnp.eye(len(link), dtype=link.dtype)
+    return jnp.sqrt(sum((e * e.conj()).sum().real for e in errors))
+
+
+def _in_precision(tree: PyTree[Array], u: Field) -> PyTree[Array]:
+    real = jnp.finfo(u.dtype).dtype
+    return jax.tree.map(lambda a: jnp.asarray(a, u.dtype if jnp.iscomplexobj(a) else real), tree)
 
 
 def _close(active: ActiveLinks, u: Field, moved: Moved) -> Flowed:

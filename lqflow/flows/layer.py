@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from lqflow.errors import FlowError, InputError
 from lqflow.extents import Lattice
@@ -16,6 +16,11 @@ from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
 from lqflow.lattice.masks import LinkMask, check_periods, common_periods
 
 Params: TypeAlias = PyTree[Array]
+
+NOT_FINITE = (
+    "look for NaN in the parameters, the field or the action. A Coupling of your own also gives "
+    "NaN where a link leaves the group, or where move_back does not undo move"
+)
 
 
 class Flowed(NamedTuple):
@@ -85,14 +90,16 @@ class Layer(abc.ABC):
         return False
 
     def _shrunk(self, params: Params, factor: Array) -> Params:
-        """Parameters for which any Lipschitz constant is smaller by about `factor`."""
+        return params
+
+    def _in_sweep(self, params: Params, sweep: Int[Array, ""]) -> Params:
+        """The parameters, with whatever the layer needs to know of its sweep in a `Stack`."""
         return params
 
     def _flowed_field(self, params: Params, u: Field) -> Field:
         return self.watch(params, u).u
 
     def _score_path(self, params: Params, u: Field, score: Field) -> tuple[Flowed, Field]:
-        """`push_score`, differentiable in the flowed field alone, as the path gradient needs."""
         push = jax.custom_jvp(self.push_score)
 
         @push.defjvp
@@ -135,15 +142,19 @@ class GuardedLayer(Layer):
         """The inverse map, with a NaN `log_det` where it was not found."""
 
     def forward(self, params: Params, u: Field) -> tuple[Field, PerField]:
-        return self._guarded(type(self).watch, params, u, "the field or the parameters hold NaN")
+        return self._guarded(type(self).watch, params, u, NOT_FINITE)
 
     def inverse(self, params: Params, u: Field) -> tuple[Field, PerField]:
         cause = "an inverse did not converge, a layer is not invertible, or the input holds NaN"
         return self._guarded(type(self)._undo, params, u, cause)
 
     def _check_params(self, params: Params) -> None:
-        expected = jax.tree.map(jnp.shape, jax.eval_shape(self.init, jax.random.key(0)))
-        if jax.tree.map(jnp.shape, params) != expected:
+        def fresh() -> tuple[Params, Params]:
+            params = self.init(jax.random.key(0))
+            return params, self._in_sweep(params, jnp.int32(0))
+
+        expected, in_stack = jax.tree.map(jnp.shape, jax.eval_shape(fresh))
+        if jax.tree.map(jnp.shape, params) not in (expected, in_stack):
             raise InputError(f"the parameters are not those of {self}, with shapes {expected}")
 
     def _guarded(
@@ -181,3 +192,13 @@ def check_invertible(lipschitz: float) -> None:
             "and must stay below 1. Use more layers (flow.sweeps), or train with a smaller "
             "learning rate (optimizer.learning_rate)"
         )
+
+
+def score_path(layer: Layer, params: Params, u: Field, score: Field) -> tuple[Flowed, Field]:
+    """`push_score`, differentiable in the flowed field alone, as the path gradient needs."""
+    return layer._score_path(params, u, score)
+
+
+def shrunk(layer: Layer, params: Params, factor: Array) -> Params:
+    """Parameters for which any Lipschitz constant is smaller by about `factor`."""
+    return layer._shrunk(params, factor)

@@ -2,32 +2,30 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from lqflow.errors import InputError
+from lqflow.flows.active_loops import init_learned, learned_rests, plain_rests
 from lqflow.flows.context import Context
-from lqflow.flows.coupling import Coupling, Moved
+from lqflow.flows.coupling import Coupling, Matrix, on_one_link
+from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params
+from lqflow.flows.smearing import check_rounds
 from lqflow.groups.group import Group
-from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, Path, lean_products, line_products
-from lqflow.kernels.planar import Links
-from lqflow.kernels.spectral.cell import Coefficients, Coordinates, spline_count
-from lqflow.kernels.spectral.transform import spectral_move
-from lqflow.kernels.stencil import Sites
-from lqflow.lattice.derivatives import to_cotangent, to_gradient
-from lqflow.lattice.geometry import Field
+from lqflow.kernels.lines import Path
+from lqflow.kernels.links import Links, PerLink, move_spectra
+from lqflow.kernels.spectral.cell import Coordinates, spline_count
 from lqflow.lattice.loop_masks import active_loop_choices, check_active_loops
 
 
-class _Frozen(NamedTuple):
+class _Inputs(NamedTuple):
     rest_of_loop: Links
-    coefficients: Coefficients
+    knots: Float[Array, "#links splines knots"]
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,14 @@ class Spectral(Coupling):
     Each coordinate of the spectrum gets a rational-quadratic spline of `bins` bins, with knots
     from the `context`. For SU(3) the `coordinates` are `"polar"` or `"cartesian"`. The inverse is
     exact, and zero parameters give the identity.
+
+    `choices` lists several values of `loops`, such as all of `active_loop_choices(mask)`. A `Stack`
+    takes the next one in each sweep, and still compiles one layer.
+
+    With `learned`, the loop U R becomes U exp(X) R. X is the part in the algebra of (A + iB) R†,
+    where A and B are learned sums of staples, in the plain field and in one whose frozen links were
+    smeared `smearing` times. `nonlinear` is that of `Staple`. The new rest is frozen and in the
+    group, so the inverse stays exact.
     """
 
     group: Group
@@ -48,18 +54,25 @@ class Spectral(Coupling):
     loops: Sequence[Path] = ()
     bins: int = 6
     coordinates: Coordinates = "polar"
-
-    _all_kernels = True
+    _: KW_ONLY
+    choices: Sequence[Sequence[Path]] = ()
+    learned: bool = False
+    smearing: int = 1
+    nonlinear: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.group, Group):
             object.__setattr__(self, "group", Group(self.group))
-        loops = tuple(self.loops) or active_loop_choices(self.mask)[0]
-        if not all(isinstance(loop, Sequence) for loop in loops):
-            raise InputError(f"loops is a list of paths, such as [{loops}]")
-        check_active_loops(self.mask, loops)
-        object.__setattr__(self, "loops", tuple(map(tuple, loops)))
+        choices = tuple(map(self._checked_loops, self.choices))
+        loops = self._checked_loops(self.loops or (choices or active_loop_choices(self.mask))[0])
+        if choices and loops != choices[0]:
+            raise InputError("give a spectral layer its loops, or several choices, and not both")
+        object.__setattr__(self, "loops", loops)
+        object.__setattr__(self, "choices", choices)
+        check_rounds(self.smearing)
+        if not self.learned and (self.smearing != 1 or self.nonlinear):
+            raise InputError("a spectral layer smears only for active loops that are learned")
         if not 1 <= self.bins <= 1000:
             raise InputError(f"a spline has 1 to 1000 bins, not {self.bins}")
         if self.coordinates != "polar" and (self.coordinates, self.group.n) != ("cartesian", 3):
@@ -68,43 +81,59 @@ class Spectral(Coupling):
                 f"for {self.group}"
             )
 
-    @property
-    def _lean(self) -> bool:
-        return self.context.network is None
-
     def init(self, key: PRNGKeyArray) -> Params:
         outputs = spline_count(self.group.n, self.coordinates) * (3 * self.bins + 1)
-        return self.context._init(key, self.mask, outputs)
+        params = self.context.init(key, self.mask, outputs)
+        if self.learned:
+            key = jax.random.fold_in(key, 2)
+            params["loop"] = init_learned(key, self.mask, self.smearing, self.nonlinear)
+        return params
 
-    def _frozen(self, params: Params, u: Field, sites: Sites) -> _Frozen:
-        if u.shape[-1] != self.group.n:
-            raise InputError(f"a spectral layer for {self.group} got links of size {u.shape[-1]}")
-        axes = range(1, self.mask.dims + 1)
-        lines = [Line(tuple(int(a == loop[0]) for a in axes), loop[1:]) for loop in self.loops]
-        rest = (lean_products if self._lean else line_products)(u, sites, lines).reshape(
-            *u.shape[-2:], -1
-        )
-        knots = self.context._values(params, u, self.mask, sites)
-        return _Frozen(rest, knots.reshape(-1, 3 * self.bins + 1, knots.shape[-1]))
+    def read(self, params: Params, frozen: Frozen) -> _Inputs:
+        if frozen.n != self.group.n:
+            raise InputError(f"a spectral layer for {self.group} got links of size {frozen.n}")
+        choices, chosen = [self.loops], None
+        if "choice" in params:
+            choices, chosen = list(self.choices), jax.lax.stop_gradient(params["choice"])
+        if self.learned:
+            rests = learned_rests(params["loop"], frozen, choices, chosen)
+        else:
+            rests = plain_rests(frozen, choices, chosen, self._lean)
+        knots = frozen.coefficients(self.context, params)
+        return _Inputs(rests, knots.reshape(len(knots), -1, 3 * self.bins + 1))
 
-    def _transform(self, links: Links, frozen: _Frozen, inverse: bool) -> Moved:
-        move = functools.partial(spectral_move, coordinates=self.coordinates, inverse=inverse)
-        moved, log_det = (jax.checkpoint(move) if self._lean else move)(links, *frozen)
-        return Moved(moved, log_det, jnp.zeros_like(log_det))
+    def move(self, params: Params, link: Matrix, inputs: _Inputs) -> Matrix:
+        return on_one_link(lambda *both: self._transform(False, *both)[0], link, inputs)
 
-    def _update(self, links: Links, frozen: _Frozen) -> Moved:
-        return self._transform(links, frozen, inverse=False)
+    def move_back(self, params: Params, link: Matrix, inputs: _Inputs) -> Matrix:
+        return on_one_link(lambda *both: self._transform(True, *both)[0], link, inputs)
 
-    def _restore(self, links: Links, frozen: _Frozen) -> Moved:
-        return self._transform(links, frozen, inverse=True)
+    def move_all(
+        self, params: Params, links: Links, inputs: _Inputs, back: bool = False
+    ) -> tuple[Links, PerLink]:
+        if not self._all_kernels:
+            return super().move_all(params, links, inputs, back)
+        transform = functools.partial(self._transform, back)
+        return (jax.checkpoint(transform) if self._lean else transform)(links, inputs)
 
-    def _update_score(
-        self, links: Links, frozen: _Frozen, score: Links
-    ) -> tuple[Moved, Links, _Frozen]:
-        """The inverse is cheap, and log q' is log q after it plus its log-determinant."""
-        moved = self._update(links, frozen)
-        _, pull = jax.vjp(lambda *inputs: self._restore(*inputs)[:2], moved.links, frozen)
-        by_link, by_frozen = pull(
-            (to_cotangent(links, score, Layout.PLANAR), jnp.ones_like(moved.log_det))
-        )
-        return moved, to_gradient(moved.links, by_link, Layout.PLANAR), by_frozen
+    def _transform(self, back: bool, links: Links, inputs: _Inputs) -> tuple[Links, PerLink]:
+        return move_spectra(links, *inputs, self.coordinates, back)
+
+    @property
+    def _all_kernels(self) -> bool:
+        return type(self).move is Spectral.move  # a subclass may have a move of its own
+
+    @property
+    def _lean(self) -> bool:
+        return self.context.network is None and not self.learned
+
+    def _in_sweep(self, params: Params, sweep: Array) -> Params:
+        if (count := len(self.choices)) < 2:
+            return params
+        return {**params, "choice": jax.nn.one_hot(sweep % count, count, dtype=jnp.float32)}
+
+    def _checked_loops(self, loops: Sequence[Path]) -> tuple[Path, ...]:
+        if not all(isinstance(loop, Sequence) for loop in loops):
+            raise InputError(f"loops is a list of paths, such as [{tuple(loops)}]")
+        check_active_loops(self.mask, loops)
+        return tuple(map(tuple, loops))

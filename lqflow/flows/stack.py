@@ -13,7 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
-from lqflow.flows.chain import Advance, Composite, check_layer
+from lqflow.flows.chain import Advance, Composite, require_layer
 from lqflow.flows.layer import Flowed, Layer, Params
 from lqflow.kernels.frames import Move, reframe
 from lqflow.lattice.geometry import Field, Frame, batch_shape, lattice_of
@@ -27,7 +27,8 @@ class Stack(Composite):
     """Copies of `layer`, each with its own parameters, one for each frame in each sweep.
 
     The default frames take the layer's first mask through its alternation, so that one sweep
-    updates every link. The copies run in a scan, so compile time does not grow with depth.
+    updates every link. The copies run in a scan, so compile time does not grow with depth. A
+    `Spectral` layer with several `choices` of active loop takes the next one in each sweep.
     """
 
     layer: Layer
@@ -35,7 +36,7 @@ class Stack(Composite):
     frames: Sequence[Frame] = ()
 
     def __post_init__(self) -> None:
-        check_layer(self.layer)
+        require_layer(self.layer)
         if self.sweeps < 1:
             raise InputError(f"a stack needs one or more sweeps, not {self.sweeps}")
         masks = self.layer.masks
@@ -107,6 +108,8 @@ class Stack(Composite):
             branches = [functools.partial(apply, view) for view in views]
             return jax.lax.switch(which_view, branches, layer_params, fields)
 
+        sweeps = jnp.arange(self.depth, dtype=jnp.int32) // len(self.frames)
+        params = jax.vmap(self.layer._in_sweep)(params, sweeps)
         inputs = (jax.tree.map(lambda p: p[::order], params), move_index, view_index)
         fields, per_layer = jax.lax.scan(step, flat((u, score)), inputs)
         log_dets, bounds = per_layer

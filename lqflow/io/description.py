@@ -32,6 +32,12 @@ _CLASSES = {
     "Wilson": "lqflow.lattice.actions",
 }
 
+# Fields that format 1 began without. They are written only where they are used.
+_ADDED: dict[str, dict[str, object]] = {
+    "LinkMask": {"also": ()},
+    "Spectral": {"choices": (), "learned": False, "smearing": 1, "nonlinear": False},
+}
+
 
 class CustomPartError(Exception):
     """The description names a user's own class or function, which no file can hold."""
@@ -50,6 +56,9 @@ def describe(part: Any) -> Any:
     names = [field.name for field in dataclasses.fields(part) if field.init]
     if "parent" in names:  # Flax adds two fields of its own to each module
         names = [name for name in names if name not in ("parent", "name")]
+    for name, old in _ADDED.get(kind.__name__, {}).items():
+        if getattr(part, name) == old:
+            names.remove(name)
     return {"class": kind.__name__, **{name: describe(getattr(part, name)) for name in names}}
 
 

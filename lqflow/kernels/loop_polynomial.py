@@ -1,6 +1,7 @@
-"""A quadratic polynomial in the loops through one link, as a step in the algebra."""
+"""Quadratic polynomials in the loops through one link, as a step in the algebra."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from lqflow.kernels import algebra, dispatch
-from lqflow.kernels.jacobian import Operators, Vectors
 from lqflow.kernels.layouts import Layout, call_planar
 from lqflow.kernels.planar import (
     Links,
@@ -17,12 +17,15 @@ from lqflow.kernels.planar import (
     identity_like,
     mul,
     pick,
+    to_planar,
     trace,
 )
 
 Paths = Complex[Array, "n n paths links"]
 Weights = Float[Array, "terms #links"]
 Pairs = tuple[tuple[int, int], ...]
+
+_CONSTANT = 2  # in place of the real or the imaginary part of a trace
 
 
 class LoopPolynomial(NamedTuple):
@@ -35,41 +38,13 @@ class LoopPolynomial(NamedTuple):
     products: Pairs
     traces: Pairs
 
-    def step(self, links: Links, paths: Paths, weights: Weights) -> Vectors:
-        """The coordinates x of the part of W in the algebra."""
-        return self._run(links, paths, weights, derivative=False)[0]
-
-    def linearised(self, links: Links, paths: Paths, weights: Weights) -> tuple[Vectors, Operators]:
-        """x, and D_ab = ∂x_a/∂ω_b under U -> exp(ω) U."""
-        x, d = self._run(links, paths, weights, derivative=True)
-        return x, d
-
-    def _run(
+    def step(
         self, links: Links, paths: Paths, weights: Weights, derivative: bool
     ) -> Sequence[Array]:
-        n, _, loops, count = paths.shape
+        """The coordinates x of W's part in the algebra, and D_ab = ∂x_a/∂ω_b under U -> exp(ω) U."""
         kinds = enumerate([self.products, self.traces, self.traces])
         terms = [(kind, *pair) for kind, pairs in kinds for pair in pairs]
-        plan = [n, count, loops, len(terms), *(k for term in terms for k in term), derivative]
-        x = Layout.COORDINATES.array(n, (count,), links)
-        outputs = [x] + [
-            jax.ShapeDtypeStruct((count, x.shape[0], x.shape[0]), x.dtype)
-        ] * derivative
-
-        def twin(links: Links, paths: Paths, weights: Weights) -> list[Array]:
-            return self._twin(mul(paths, dagger(links)[:, :, None]), weights, derivative)
-
-        def native(*inputs: Array) -> list[Array]:
-            return call_planar("loop_polynomial", plan, inputs, outputs)
-
-        def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], _: Any) -> Sequence[Array]:
-            given = [dispatch.filled(cotangents[0], x)]
-            given += [each for each in cotangents[1:] if each is not None]
-            whole = [*plan[:-1], len(given) == 2]
-            return call_planar("loop_polynomial_pullback", whole, [*inputs, *given], inputs)
-
-        inputs = [links, paths, weights]
-        return dispatch.run(inputs, twin, native, pullback, fits=n in dispatch.TUNED)
+        return _run(self._twin, terms, [], [links, paths, weights], derivative)
 
     def _twin(self, loops: Paths, weights: Weights, derivative: bool) -> list[Array]:
         """Every loop L ends in U†, so δL = -L ω, and δW = -W ω - Σ c L_i ω L_j + δ(traces)."""
@@ -98,3 +73,68 @@ class LoopPolynomial(NamedTuple):
 def _mixed(weights: Float[Array, "2 terms ..."], z: Complex[Array, "terms ..."]) -> Array:
     # Ending in a sum makes XLA store the factors, and not work them out again for each entry.
     return (weights * jnp.stack([z, z.conj()])).sum(0)
+
+
+def trace_polynomial(
+    links: Links, paths: Paths, weights: Weights, derivative: bool
+) -> Sequence[Array]:
+    """`LoopPolynomial.step` for W = Σ f_i L_i, with factors that are linear in the loops' traces.
+
+    With the real parts of all before the imaginary ones, f = c + Q tr L. The weights are c, and
+    then any Q row by row.
+    """
+    count = paths.shape[2]
+    variables = [divmod(k, count) for k in range(2 * count)]
+    parts = [(to, _CONSTANT, i, i) for to, i in variables]
+    parts += [(to, part, i, j) for to, i in variables for part, j in variables]
+    return _run(_trace_twin, [], parts[: len(weights)], [links, paths, weights], derivative)
+
+
+def _trace_twin(loops: Paths, weights: Weights, derivative: bool) -> list[Array]:
+    """D = Gᵀ Q G with G = ∂ tr L/∂ω, up to conjugation, plus δW = -W ω at fixed factors."""
+
+    def parts(z: Array) -> Array:
+        return jnp.concatenate([z.real, z.imag])
+
+    size = 2 * loops.shape[2]
+    factors, q = weights[:size], weights[size:].reshape(-1, size, weights.shape[-1])
+    if len(q):
+        factors = factors + (q * parts(trace(loops))).sum(1)
+    w = (loops * jax.lax.complex(*jnp.split(factors, 2))).sum(2)
+    if not derivative:
+        return [algebra.coordinates(w)]
+    omega = to_planar(jnp.asarray(algebra.generators(len(w)), w.dtype))[..., None]
+    d = -from_planar(algebra.coordinates(mul(w[:, :, None], omega)))
+    if len(q):
+        overlaps = algebra.overlaps(loops).swapaxes(0, 1)
+        own, other = (from_planar(parts(z)) for z in (overlaps.conj(), overlaps))
+        d += jnp.einsum("lia,ijl,ljb->lab", own, q, other, precision=algebra.HIGHEST)
+    return [algebra.coordinates(w), d]
+
+
+def _run(
+    of_loops: Callable[[Paths, Weights, bool], list[Array]],
+    terms: Sequence[tuple[int, ...]],
+    parts: Sequence[tuple[int, ...]],
+    inputs: Sequence[Array],
+    derivative: bool,
+) -> Sequence[Array]:
+    n, _, loops, count = inputs[1].shape
+    plan = [n, count, loops, len(terms), *itertools.chain(*terms)]
+    plan += [len(parts), *itertools.chain(*parts)]
+    x = Layout.COORDINATES.array(n, (count,), inputs[0])
+    d = jax.ShapeDtypeStruct((count, x.shape[0], x.shape[0]), x.dtype)
+
+    def twin(links: Links, paths: Paths, weights: Weights) -> list[Array]:
+        return of_loops(mul(paths, dagger(links)[:, :, None]), weights, derivative)
+
+    def native(*inputs: Array) -> list[Array]:
+        return call_planar("loop_polynomial", [*plan, derivative], inputs, [x] + [d] * derivative)
+
+    def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], _: Any) -> Sequence[Array]:
+        given = [dispatch.filled(cotangents[0], x)]
+        given += [each for each in cotangents[1:] if each is not None]
+        whole = [*plan, len(given) == 2]
+        return call_planar("loop_polynomial_pullback", whole, [*inputs, *given], inputs)
+
+    return dispatch.run(inputs, twin, native, pullback, fits=n in dispatch.TUNED)

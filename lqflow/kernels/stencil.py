@@ -59,19 +59,19 @@ def link_numbers(u: Field, sites: Sites, links: Sequence[Link]) -> Int[Array, "l
 class Sublattices(NamedTuple):
     """Links at a list of sites that is a sublattice: one site in each `cell`, in the cells' order.
 
-    Those are the sites whose `shifts` · x are the same modulo `width`.
+    Those are the sites whose shifts · x are the same modulo the width, for each of `conditions`.
     """
 
     links: tuple[Link, ...]
     cell: tuple[int, ...]
-    shifts: tuple[int, ...]
-    width: int
+    conditions: tuple[tuple[int, tuple[int, ...]], ...]
 
     def find(self, link: Link) -> tuple[int, Offset] | None:
         """Which of `links` this one is, if any, and at the site with which offset."""
         for slot, own in enumerate(self.links):
             offset = tuple(a - b for a, b in zip(link.offset, own.offset, strict=True))
-            if own.direction == link.direction and np.dot(self.shifts, offset) % self.width == 0:
+            apart = any(np.dot(shifts, offset) % width for width, shifts in self.conditions)
+            if own.direction == link.direction and not apart:
                 return slot, offset
         return None
 

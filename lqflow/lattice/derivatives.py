@@ -37,9 +37,9 @@ def for_each_field(function: FieldFunction, u: Field) -> PerField:
     return values.reshape(batch)
 
 
-def to_gradient(u: Array, cotangent: Array, layout: Layout = Layout.ROWS) -> Array:
+def to_gradient(u: Array, cotangent: Array) -> Array:
     """Turn JAX's cotangent of `u` into F, with δf = Re tr(F† ω) under u -> exp(ω) u."""
-    return -product(u, cotangent, layout, "transposed", projected=True)
+    return -product(u, cotangent, Layout.ROWS, "transposed", projected=True)
 
 
 def add_gradient(gradient: Field, u: Field, cotangent: Field) -> Field:
@@ -47,9 +47,9 @@ def add_gradient(gradient: Field, u: Field, cotangent: Field) -> Field:
     return product(u, cotangent, Layout.ROWS, "transposed", projected=True, taken_from=gradient)
 
 
-def to_cotangent(u: Array, gradient: Array, layout: Layout = Layout.ROWS) -> Array:
+def to_cotangent(u: Array, gradient: Array) -> Array:
     """The inverse of `to_gradient`."""
-    return product(gradient, u, layout).conj()
+    return product(gradient, u, Layout.ROWS).conj()
 
 
 def field_gradient(function: FieldFunction, u: Field) -> Field:

@@ -1,10 +1,10 @@
 """Link masks and their alternation, after appendix A of Abbott et al., arXiv:2305.02402."""
 
-import itertools
+import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -14,6 +14,19 @@ from lqflow.extents import Lattice, format_lattice, parse_lattice
 from lqflow.kernels.stencil import Offset
 from lqflow.lattice.geometry import Frame
 
+_MOST_PHASES = 1 << 16
+
+
+class Condition(NamedTuple):
+    """Σ_i shifts[i] x_i ≡ phase, modulo `width`."""
+
+    width: int
+    shifts: tuple[int, ...]
+    phase: int = 0
+
+    def phase_of(self, site: Any) -> Any:
+        return sum(s * x for s, x in zip(self.shifts, site, strict=True)) % self.width
+
 
 @dataclass(frozen=True)
 class LinkMask:
@@ -22,6 +35,9 @@ class LinkMask:
     The sum is taken modulo `width`. By default every axis has shift 1, so `LinkMask(4)` selects
     direction 0 where Σx ≡ 0 mod 4, and `LinkMask(4, width=2)` is a checkerboard. The paper calls
     `phase` "active-phase" and `shift_axes` "orients-to-shift".
+
+    `also` lists further conditions `(width, shifts)` or `(width, shifts, phase)`, along the same
+    axes, which an active site must meet too. A site's phases then count as the digits of one.
     """
 
     dims: int
@@ -30,6 +46,7 @@ class LinkMask:
     phase: int = 0
     shift_axes: tuple[int, ...] = ()
     shifts: tuple[int, ...] = ()
+    also: tuple[Condition, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         if self.dims < 2:
@@ -43,37 +60,80 @@ class LinkMask:
                 raise InputError(
                     f"a mask's {name} are distinct axes from 0 to {self.dims - 1}, not {list(axes)}"
                 )
-        if len(self.shifts) != len(shift_axes):
-            raise InputError(
-                f"a mask needs one shift for each of the axes {list(shift_axes)}, "
-                f"not {list(self.shifts)}"
-            )
-        if not 0 <= self.phase < self.width:
-            raise InputError(
-                f"a mask needs 0 ≤ phase < width, not phase {self.phase} and width {self.width}"
-            )
-        if self.phase not in self.phase_sites:
+        try:
+            also = tuple(Condition(w, tuple(shifts), *phase) for w, shifts, *phase in self.also)
+        except (TypeError, ValueError):
+            raise InputError(f"also is a list such as [(2, (1, 0))], not {self.also!r}") from None
+        object.__setattr__(self, "also", also)
+        for width, shifts, phase in (self.width, self.shifts, self.phase), *also:
+            if len(shifts) != len(shift_axes):
+                raise InputError(
+                    f"a mask needs one shift for each of the axes {list(shift_axes)}, "
+                    f"not {list(shifts)}"
+                )
+            if not 0 <= phase < width:
+                raise InputError(
+                    f"a mask needs 0 ≤ phase < width, not phase {phase} and width {width}"
+                )
+        if also and phase_count(self) > _MOST_PHASES:
+            raise InputError(f"the widths of a mask multiply to at most {_MOST_PHASES}")
+        if self._number(each.phase for each in self._conditions) not in self.phase_sites:
             raise InputError(
                 f"no site has phase {self.phase} under the shifts {list(self.shifts)} "
-                f"and width {self.width}"
+                f"and width {self.width}" + ", and meets the other conditions" * bool(also)
             )
+
+    @classmethod
+    def for_even_extents(cls, dims: int) -> "LinkMask":
+        """A quarter of the links in direction 0, in a pattern that repeats after two sites.
+
+        It is as sparse as `LinkMask(dims)`, which needs multiples of 4. Up to four dimensions, no
+        two of its links lie diagonally across from each other in a plane at right angles to them.
+        """
+        colours = [3, *(axis % 3 + 1 for axis in range(dims - 1))]
+        low, high = tuple(c % 2 for c in colours), tuple(c // 2 for c in colours)
+        return cls(dims, width=2, shifts=low, also=(Condition(2, high),))
+
+    @functools.cached_property
+    def _conditions(self) -> tuple[Condition, ...]:
+        """All of them, with a shift for each axis in order."""
+
+        def in_order(width: int, shifts: tuple[int, ...], phase: int) -> Condition:
+            own = dict(zip(self.shift_axes, shifts, strict=True))
+            return Condition(width, tuple(own.get(mu, 0) % width for mu in range(self.dims)), phase)
+
+        return tuple(
+            in_order(*each) for each in ((self.width, self.shifts, self.phase), *self.also)
+        )
+
+    def _number(self, phases: Iterable[Any]) -> Any:
+        """The phases under each condition as the digits of one number, the first being the lowest."""
+        pairs = reversed(list(zip(phases, self._conditions, strict=True)))
+        return functools.reduce(lambda high, pair: high * pair[1].width + pair[0], pairs, 0)
 
     @property
     def axis_shifts(self) -> tuple[int, ...]:
         """The change of phase for a step along each axis."""
-        shifts = dict(zip(self.shift_axes, self.shifts, strict=True))
-        return tuple(shifts.get(axis, 0) % self.width for axis in range(self.dims))
+        return self._conditions[0].shifts
 
     @property
     def periods(self) -> Lattice:
         """The mask repeats after this many sites along each axis."""
-        return tuple(self.width // math.gcd(shift, self.width) for shift in self.axis_shifts)
+        each = [[w // math.gcd(s, w) for s in shifts] for w, shifts, _ in self._conditions]
+        return tuple(map(math.lcm, *each))
 
-    @property
+    @functools.cached_property
     def cell(self) -> Lattice:
         """The extents of a box that holds each phase exactly once, wherever it is put."""
-        divisors = list(itertools.accumulate(self.axis_shifts, math.gcd, initial=self.width))
-        return tuple(before // after for before, after in itertools.pairwise(divisors))
+        extents: list[int] = []
+        for axis, step in enumerate(np.eye(self.dims, dtype=int).tolist()):
+            rest = (0,) * (self.dims - axis)
+            reached = {self.phase_of((*site, *rest)) for site in np.ndindex(*extents)}
+            lengths = range(1, self.periods[axis] + 1)
+            extents.append(
+                next(k for k in lengths if self.phase_of(tuple(k * x for x in step)) in reached)
+            )
+        return tuple(extents)
 
     @property
     def phase_sites(self) -> dict[int, Offset]:
@@ -81,7 +141,7 @@ class LinkMask:
         return {self.phase_of(site): site for site in np.ndindex(self.cell)}
 
     def phase_of(self, site: Offset) -> int:
-        return sum(s * x for s, x in zip(self.axis_shifts, site, strict=True)) % self.width
+        return self._number(each.phase_of(site) for each in self._conditions)
 
     def is_active(self, offset: Offset, direction: int) -> bool:
         """Whether the link at `offset` from an active site is active."""
@@ -95,8 +155,8 @@ class LinkMask:
         """The mask as an array, true where a link is active."""
         lattice = parse_lattice(lattice)
         self.check_lattice(lattice)
-        phases = np.tensordot(self.axis_shifts, np.indices(lattice), 1) % self.width
-        return (phases == self.phase)[..., None] & np.isin(range(self.dims), self.orientations)
+        active = [each.phase_of(np.indices(lattice)) == each.phase for each in self._conditions]
+        return np.all(active, 0)[..., None] & np.isin(range(self.dims), self.orientations)
 
     def frames(self, phases: Sequence[int] = ()) -> tuple[Frame, ...]:
         """The views in which this one mask becomes each mask of `alternation()` in turn.
@@ -121,12 +181,19 @@ class LinkMask:
 
     def placed(self, frame: Frame) -> "LinkMask":
         """The links of the lattice that this mask selects in the view of `frame`."""
+        phase, *others = ((c.phase + c.phase_of(frame.origin)) % c.width for c in self._conditions)
         return replace(
             self,
             orientations=tuple((mu + frame.rotation) % self.dims for mu in self.orientations),
             shift_axes=tuple((mu + frame.rotation) % self.dims for mu in self.shift_axes),
-            phase=(self.phase + self.phase_of(frame.origin)) % self.width,
+            phase=phase,
+            also=tuple(c._replace(phase=p) for c, p in zip(self.also, others, strict=True)),
         )
+
+
+def phase_count(mask: LinkMask) -> int:
+    """One more than the largest number that a phase can have."""
+    return mask.width * math.prod(each.width for each in mask.also)
 
 
 def common_periods(masks: Sequence[LinkMask]) -> Lattice:

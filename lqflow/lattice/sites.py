@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Int
 
 from lqflow.extents import Lattice
-from lqflow.kernels.lines import put_links, take_links
-from lqflow.kernels.stencil import Link, Offset, Sites
+from lqflow.kernels.links import Links, put, take
+from lqflow.kernels.stencil import Link, Offset, Sites, Sublattices
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
-from lqflow.lattice.masks import LinkMask
+from lqflow.lattice.masks import LinkMask, phase_count
 
 
 def all_sites(u: Field) -> Sites:
@@ -20,7 +20,7 @@ def all_sites(u: Field) -> Sites:
     return jnp.indices(shape, jnp.int32).reshape(len(shape), -1)
 
 
-def row_cells(mask: LinkMask) -> tuple[Lattice, dict[int, Offset]]:
+def _row_cells(mask: LinkMask) -> tuple[Lattice, dict[int, Offset]]:
     """The mask's `cell` and `phase_sites`, for a cell that lies along the last axes instead.
 
     Its active sites then come in the order of the memory, which the caches need.
@@ -33,14 +33,19 @@ def active_sites(u: Field, mask: LinkMask, *, in_rows: bool = True) -> Sites:
     """The sites from which the mask's links start, one in each of its cells."""
     lattice = lattice_of(u)
     mask.check_lattice(lattice)
-    cell, phase_sites = row_cells(mask) if in_rows else (mask.cell, mask.phase_sites)
+    cell, phase_sites = _row_cells(mask) if in_rows else (mask.cell, mask.phase_sites)
     cells = (math.prod(batch_shape(u)), *np.floor_divide(lattice, cell).tolist())
     corners = jnp.indices(cells, jnp.int32).reshape(len(cells), -1) * _column((1, *cell))
-    phases = sum(shift * x for shift, x in zip(mask.axis_shifts, corners[1:], strict=True))
-    within = np.zeros((len(cells), mask.width), np.int32)
+    missing = ((c.phase - c.phase_of(corners[1:])) % c.width for c in mask._conditions)
+    within = np.zeros((len(cells), phase_count(mask)), np.int32)
     for phase, site in phase_sites.items():
         within[1:, phase] = site
-    return corners + jnp.asarray(within)[:, (mask.phase - phases) % mask.width]
+    return corners + jnp.asarray(within)[:, mask._number(missing)]
+
+
+def sublattices(mask: LinkMask, links: tuple[Link, ...]) -> Sublattices:
+    """Those links, at each of the mask's `active_sites`."""
+    return Sublattices(links, _row_cells(mask)[0], tuple(c[:2] for c in mask._conditions))
 
 
 def _column(values: Sequence[int]) -> Int[np.ndarray, "values 1"]:
@@ -54,14 +59,13 @@ class ActiveLinks:
         self.sites = active_sites(u, mask)
         self._batch = batch_shape(u)
         self._links = [Link((0,) * mask.dims, mu) for mu in mask.orientations]
+        self.count = len(self._links) * self.sites.shape[1]
 
-    def take(self, u: Field) -> Complex[Array, "n n active"]:
-        return take_links(u, self.sites, self._links).reshape(*u.shape[-2:], -1)
+    def take(self, u: Field) -> Links:
+        return take(u, self.sites, self._links)
 
-    def put(self, u: Field, values: Complex[Array, "n n active"]) -> Field:
-        return put_links(
-            u, self.sites, self._links, values.reshape(*u.shape[-2:], len(self._links), -1)
-        )
+    def put(self, u: Field, values: Links) -> Field:
+        return put(u, self.sites, self._links, values)
 
     def sum(self, values: Float[Array, " active"]) -> PerField:
         return values.reshape(len(self._links), *self._batch, -1).sum((0, -1))

@@ -1,8 +1,8 @@
 """The `[flow]` table of a config, and the layers that it stands for."""
 
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from lqflow.errors import InputError
 from lqflow.flows.chain import Chain
@@ -12,26 +12,50 @@ from lqflow.flows.residual.polynomial import PlaquetteResidual, Symmetry
 from lqflow.flows.residual.staple import Staple
 from lqflow.flows.stack import Stack
 from lqflow.groups.group import Group
+from lqflow.lattice.geometry import Frame
 from lqflow.lattice.loop_masks import active_loop_choices, check_coverage
-from lqflow.lattice.masks import LinkMask
+from lqflow.lattice.masks import Condition, LinkMask
 from lqflow.runs.values import Count, Integer, Natural, Positive, Real, Section, Word, default_kind
 
-Alternation = Annotated[Literal["rotate", "lead"], Word]
+Alternation = Annotated[Literal["rotate", "lead", "none"], Word]
+Rounds = Annotated[Natural, Field(le=8)]
 Widths = tuple[Annotated[Count, Field(le=1 << 16)], ...]
 Loop = Annotated[str | tuple[Integer, ...], Word]
 
 
+Width = Annotated[Count, Field(le=1024)]
+
+
+class ConditionConfig(Section):
+    width: Width
+    shifts: tuple[Integer, ...]
+    phase: Natural = 0
+
+
 class MaskConfig(Section):
     orientations: tuple[Natural, ...] = (0,)
-    width: Annotated[Count, Field(le=1024)] = 4
+    width: Width = 4
     phase: Natural = 0
     shift_axes: tuple[Natural, ...] = ()
     shifts: tuple[Integer, ...] = ()
+    also: tuple[ConditionConfig, ...] = ()
+    even_extents: bool = False
+
+    @model_validator(mode="after")
+    def _even_extents_stand_alone(self) -> Self:
+        if self.even_extents and self.model_copy(update={"even_extents": False}) != MaskConfig():
+            raise ValueError("even_extents is a whole mask, and takes no other key")
+        return self
 
     def build(self, dims: int, alternation: Alternation) -> LinkMask:
-        mask = LinkMask(dims, **self.model_dump())
+        if self.even_extents:
+            return LinkMask.for_even_extents(dims)
+        also = tuple(Condition(**each.model_dump()) for each in self.also)
+        mask = LinkMask(dims, **self.model_dump(exclude={"also", "even_extents"}), also=also)
         # A location coupling has every orientation, whichever axis leads.
-        return mask if len(mask.orientations) == dims else mask.alternation(alternation)[0]
+        if alternation == "none" or len(mask.orientations) == dims:
+            return mask
+        return mask.alternation(alternation)[0]
 
 
 class ContextConfig(Section):
@@ -60,16 +84,18 @@ class Setting(NamedTuple):
     context: Context | None
     group: Group
     beta_per_update: float
+    sweeps: int
 
 
 class LayerConfig(Section):
     mask: MaskConfig = MaskConfig()
     use_context: bool = True
+    context: ContextConfig | None = None
 
 
 class StapleConfig(LayerConfig):
     kind: Literal["staple"] = "staple"
-    smearing: Annotated[Natural, Field(le=8)] = 1
+    smearing: Rounds = 1
     stout: Real | None = None
     nonlinear: bool = False
     scale: Positive = 1.0
@@ -103,22 +129,36 @@ class ResidualConfig(LayerConfig):
 class SpectralConfig(LayerConfig):
     kind: Literal["spectral"] = "spectral"
     loop: Loop = "plaquette"
-    choice: Natural = 0
+    choice: Natural | Annotated[Literal["all"], Word] = 0
+    loops: tuple[tuple[Integer, ...], ...] = ()
     bins: Count = 6
     coordinates: Annotated[Literal["polar", "cartesian"], Word] = "polar"
+    learned: bool = False
+    smearing: Rounds = 1
+    nonlinear: bool = False
 
     def build(self, setting: Setting) -> Layer:
         from lqflow.flows.spectral import Spectral  # distrax is slow to import
 
         mask, context = setting.mask, setting.context or Context()
-        choices = active_loop_choices(mask, self.loop)
+        options = self.model_dump(
+            include={"bins", "coordinates", "learned", "smearing", "nonlinear"}
+        )
+        if self.loops and (self.loop, self.choice) != ("plaquette", 0):
+            raise InputError("give a spectral layer its loops, or a loop and a choice, not both")
+        choices = [self.loops] if self.loops else active_loop_choices(mask, self.loop)
+        if self.choice == "all":
+            if setting.sweeps < len(choices):
+                raise InputError(
+                    f"each sweep takes one of {len(choices)} choices of active loop, so "
+                    f"flow.sweeps must be {len(choices)} or more"
+                )
+            return Spectral(mask, setting.group, context, choices=choices, **options)
         if self.choice >= len(choices):
             raise InputError(
                 f"this mask has active loops 0 to {len(choices) - 1}, not {self.choice}"
             )
-        return Spectral(
-            mask, setting.group, context, choices[self.choice], self.bins, self.coordinates
-        )
+        return Spectral(mask, setting.group, context, choices[self.choice], **options)
 
 
 AnyLayer = Annotated[
@@ -143,16 +183,14 @@ class FlowConfig(Section):
     layers: Annotated[tuple[AnyLayer, ...], Field(min_length=1)] = (StapleConfig(),)
 
     def build(self, dims: int, group: Group, beta_change: float) -> Stack:
-        context, layers = self.context.build() if self.context else None, []
-        beta_per_update = beta_change / self.sweeps / len(self.layers)
+        layers, beta_per_update = [], beta_change / self.sweeps / len(self.layers)
         for entry in self.layers:
-            mask = entry.mask.build(dims, self.alternation)
-            layers.append(
-                entry.build(
-                    Setting(mask, context if entry.use_context else None, group, beta_per_update)
-                )
-            )
-        frames = layers[0].masks[0].frames(self.phases)
-        flow = Stack(layers[0] if len(layers) == 1 else Chain(layers), self.sweeps, frames)
+            mask, own = entry.mask.build(dims, self.alternation), entry.context or self.context
+            context = own.build() if own and entry.use_context else None
+            layers.append(entry.build(Setting(mask, context, group, beta_per_update, self.sweeps)))
+        layer = layers[0] if len(layers) == 1 else Chain(layers)
+        if self.alternation == "none":
+            return Stack(layer, self.sweeps, [Frame(0, (0,) * dims)])
+        flow = Stack(layer, self.sweeps, layer.masks[0].frames(self.phases))
         check_coverage(flow.masks)
         return flow

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from lqflow.devices import Precision, complex_dtype
 from lqflow.errors import InputError
 from lqflow.extents import Lattice, parse_lattice
-from lqflow.flows.chain import check_layer
+from lqflow.flows.chain import require_layer
 from lqflow.flows.layer import Flowed, Layer, Params
 from lqflow.lattice.actions import action_difference, couplings_of
 from lqflow.lattice.couplings import Couplings
@@ -38,7 +38,7 @@ class Model:
 
     def __post_init__(self) -> None:
         if not isinstance(self.flow, StochasticFlow):
-            check_layer(self.flow)
+            require_layer(self.flow)
         check_prior(self.prior)
         if not callable(self.action):
             raise InputError(f"an action is a function such as Wilson(1.0), not {self.action!r}")

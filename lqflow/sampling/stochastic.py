@@ -7,7 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.extents import Lattice
-from lqflow.flows.chain import check_layer
+from lqflow.flows.chain import require_layer
 from lqflow.flows.layer import Layer, Params
 
 
@@ -27,7 +27,7 @@ class StochasticFlow:
 
     def __post_init__(self) -> None:
         if self.layer is not None:
-            check_layer(self.layer)
+            require_layer(self.layer)
         if self.levels < 1 or min(self.updates, self.overrelaxation) < 0:
             raise InputError("a stochastic flow needs levels ≥ 1, and no negative count")
 

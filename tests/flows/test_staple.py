@@ -1,14 +1,11 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 
 import lqflow
 from lqflow import LinkMask, Staple
-from lqflow.flows.residual.staple import _Frozen
 from lqflow.kernels.jacobian import link_jacobian
-from lqflow.kernels.planar import to_planar
 from lqflow.kernels.series import RADIUS
 from tests import reference
 from tests.helpers import KEY, assert_close, random_params
@@ -41,21 +38,6 @@ def test_zero_parameters_give_the_identity_and_linear_ones_stout_smearing():
     params["sums"][0] = start
     expected = reference.stout(u, layer.mask.links((4, 4, 4)), 0.1)
     assert_close(layer.forward(params, u)[0], expected, 1e-7)
-
-
-@pytest.mark.parametrize("n", [1, 2, 3, 5])
-def test_closed_form_derivative_equals_jacfwd(n):
-    layer, basis = Staple(LinkMask(3)), lqflow.Group("u1" if n == 1 else f"su{n}").generators
-    link, rng = reference.random_links(0, (1,), n), np.random.default_rng(1)
-    paths = rng.normal(size=(n, n, 7, 1, 2)) @ [1, 1j]
-    frozen = _Frozen(paths, weights=rng.normal(size=(14, 1)))
-
-    def step(omega):
-        turned = link + jnp.tensordot(omega, basis, 1) @ link
-        return layer._step(to_planar(turned), frozen)[:, 0]
-
-    closed = jax.jit(layer._linearised)(to_planar(link), frozen)[1][0]
-    assert_close(closed, jax.jit(jax.jacfwd(step))(jnp.zeros(len(basis))), 1e-12)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-14), (np.float32, 5e-6)])

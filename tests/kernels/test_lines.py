@@ -6,8 +6,8 @@ from lqflow import Frame, LinkMask
 from lqflow.kernels.frames import Move, reframe
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.lines import Line, Patch, line_sums, put_links, take_links
-from lqflow.kernels.stencil import Link, Sublattices
-from lqflow.lattice.sites import active_sites, all_sites, row_cells
+from lqflow.kernels.stencil import Link
+from lqflow.lattice.sites import active_sites, all_sites, sublattices
 from tests import reference
 from tests.helpers import assert_close, slow
 from tests.kernels.compare import (
@@ -61,7 +61,7 @@ def test_lines_through_a_patch_equal_those_in_a_changed_field(n, width, dtype):
     mask, links = LinkMask(3, width=width), (Link((0, 0, 1), 2), Link((0, -1, 0), 0))
     u = noise(0, (3, 4, 8, 4, 3, n, n)) / np.sqrt(2 * n)
     sites = active_sites(u, mask)
-    where = Sublattices(links, row_cells(mask)[0], mask.axis_shifts, width)
+    where = sublattices(mask, links)
     lines = [PLAQUETTE._replace(start=(0, 0, k), patched=True) for k in range(width)]
     inputs = cast(dtype, u, noise(1, (n, n, 2, sites.shape[1])) / n)
 

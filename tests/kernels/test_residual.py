@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from lqflow.kernels.jacobian import link_jacobian
-from lqflow.kernels.loop_polynomial import LoopPolynomial
+from lqflow.kernels.loop_polynomial import LoopPolynomial, trace_polynomial
 from lqflow.kernels.planar import to_planar
+from lqflow.kernels.smearing import smearing_step
 from tests import reference
 from tests.kernels.compare import (
     PRECISIONS,
@@ -63,9 +64,9 @@ def test_the_operators_of_the_jacobian_have_derivatives_too():
 def test_polynomial_and_its_pullbacks_equal_the_twin(n, dtype):
     def all_kinds(links, paths, each, shared):
         return (
-            POLYNOMIAL.linearised(links, paths, each),
-            POLYNOMIAL.linearised(links, paths, shared)[1],
-            POLYNOMIAL.step(links, paths, shared),
+            POLYNOMIAL.step(links, paths, each, True),
+            POLYNOMIAL.step(links, paths, shared, True)[1],
+            POLYNOMIAL.step(links, paths, shared, False),
         )
 
     links, paths = loops(n)
@@ -77,4 +78,26 @@ def test_polynomial_and_its_pullbacks_equal_the_twin(n, dtype):
 
 def test_nan_in_the_polynomial_stays_at_its_link():
     arrays = [*loops(3), noise(2, (9, COUNT), False)]
-    check_nan_stays_at_its_link(POLYNOMIAL.linearised, arrays, [2, 3, 1, 1, 0])
+    check_nan_stays_at_its_link(lambda *a: POLYNOMIAL.step(*a, True), arrays, [2, 3, 1, 1, 0])
+
+
+@PRECISIONS
+@SIZES
+def test_trace_polynomial_and_its_pullbacks_equal_the_twin(n, dtype):
+    def all_kinds(links, paths, each, shared):
+        return (
+            trace_polynomial(links, paths, each, True),
+            trace_polynomial(links, paths, shared, False),
+            trace_polynomial(links, paths, shared[:6], True),
+        )
+
+    links, paths = loops(n)
+    weights = noise(2, (42, COUNT), False), noise(3, (42, 1), False)
+    check_against_twin(with_pullback(all_kinds), cast(dtype, links, paths[:, :, :3], *weights))
+
+
+@PRECISIONS
+@pytest.mark.parametrize("n", [1, 2, 3, 4])
+def test_smearing_step_and_its_pullback_equal_the_twin(n, dtype):
+    arrays = noise(0, (n, n, 3, COUNT)), noise(1, (n, n, 3, COUNT)), noise(2, (3, 6), False)
+    check_against_twin(with_pullback(smearing_step), cast(dtype, *arrays))

@@ -11,16 +11,14 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.context import Context
+from lqflow.flows.coupling import Matrix
+from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params
-from lqflow.flows.residual.layer import Residual, per_link_jacobian
-from lqflow.kernels import algebra
-from lqflow.kernels.jacobian import Operators, Vectors
-from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, line_products
-from lqflow.kernels.planar import Links, dagger, mul, trace
-from lqflow.kernels.stencil import Link, Sites
-from lqflow.lattice.derivatives import to_gradient
-from lqflow.lattice.geometry import Field
+from lqflow.flows.residual.base import Residual
+from lqflow.kernels.lines import Line
+from lqflow.kernels.links import Paths, Weights
+from lqflow.kernels.stencil import Link
+from lqflow.lattice.geometry import Frame
 from lqflow.lattice.loops import check_loop, turned
 from lqflow.lattice.masks import LinkMask
 
@@ -65,25 +63,18 @@ def cut_at_own_link(mask: LinkMask, loop: Sequence[int], direction: int) -> list
     return pieces
 
 
-class FrozenLines(NamedTuple):
-    lines: Complex[Array, "n n lines links"]
-    coefficients: Float[Array, "size #links"]
+class Pieces(NamedTuple):
+    """The frozen lines of a potential's loops, and its coefficients."""
 
-
-def frozen_lines(u: Field, mask: LinkMask, sites: Sites, loops: Sequence[Sequence[int]]) -> Array:
-    """The products along the frozen pieces of all the loops, at each active link."""
-    products = []
-    for mu in mask.orientations:
-        pieces = [piece for loop in loops for piece in cut_at_own_link(mask, loop, mu)]
-        products.append(line_products(u, sites, [p for p in pieces if isinstance(p, Line)]))
-    return jnp.concatenate(products, -1)
+    lines: Paths
+    coefficients: Weights
 
 
 @dataclass(frozen=True)
 class GradientResidual(Residual):
     """U -> exp(∂φ) U, for the potential φ that is the sum of `potential` over the active links.
 
-    The step comes from `jax.grad`, and each link's Jacobian from `jax.jacfwd`. The `context`
+    The step comes from `jax.grad`, and each link's Jacobian from its derivative. The `context`
     supplies the potential's coefficients, which start near zero. A loop that holds a second
     active link is refused, since the Jacobian would no longer be a product over links.
     """
@@ -103,34 +94,31 @@ class GradientResidual(Residual):
             raise InputError("no loop of the potential holds the active link, which is step 1")
 
     def init(self, key: PRNGKeyArray) -> Params:
-        return self.context._init(key, self.mask, self.potential.size)
+        return self.context.init(key, self.mask, self.potential.size)
 
-    def _frozen(self, params: Params, u: Field, sites: Sites) -> FrozenLines:
-        lines = frozen_lines(u, self.mask, sites, self.potential.loops)
-        return FrozenLines(lines, self.context._values(params, u, self.mask, sites))
+    def read(self, params: Params, frozen: Frozen) -> Pieces:
+        lines = [piece for loop in self._loops for piece in loop if isinstance(piece, Line)]
+        found = frozen.lines([line.path for line in lines], [line.start for line in lines])
+        return Pieces(found, frozen.coefficients(self.context, params))
 
-    def _total_potential(self, links: Links, frozen: FrozenLines) -> Float[Array, ""]:
-        lines, own = iter(jnp.unstack(frozen.lines, axis=2)), {1: links, -1: dagger(links)}
-        traces = []
-        for loop in self.potential.loops:
-            pieces = cut_at_own_link(self.mask, loop, self.mask.orientations[0])
-            factors = [next(lines) if isinstance(p, Line) else own[p] for p in pieces]
-            traces.append(trace(functools.reduce(mul, factors)) / len(links))
-        coefficients = jnp.broadcast_to(frozen.coefficients, (self.potential.size, links.shape[-1]))
-        terms = jax.vmap(self.potential.function, -1)(coefficients, jnp.stack(traces))
-        if terms.ndim != 1 or jnp.iscomplexobj(terms):
+    def step(self, params: Params, link: Matrix, inputs: Pieces) -> Matrix:
+        return (link @ jax.grad(self._potential)(link, inputs).T).conj().T
+
+    @functools.cached_property
+    def _loops(self) -> list[list[Line | int]]:
+        """In pieces, with axes counted from the link's direction."""
+        mask = self.mask.placed(Frame(-self.mask.orientations[0], (0,) * self.mask.dims))
+        return [cut_at_own_link(mask, loop, 0) for loop in self.potential.loops]
+
+    def _potential(self, link: Matrix, inputs: Pieces) -> Float[Array, ""]:
+        lines, own = iter(jnp.unstack(inputs.lines)), {1: link, -1: link.conj().T}
+        loops = [
+            [next(lines) if isinstance(p, Line) else own[p] for p in each] for each in self._loops
+        ]
+        traces = jnp.stack([jnp.trace(functools.reduce(jnp.matmul, each)) for each in loops])
+        value = jnp.asarray(self.potential.function(inputs.coefficients, traces / len(link)))
+        if value.ndim or jnp.iscomplexobj(value):
             raise InputError(
-                f"a potential returns one real number, not {terms.dtype} of shape {terms.shape[1:]}"
+                f"a potential returns one real number, not {value.dtype} of shape {value.shape}"
             )
-        return terms.sum()
-
-    def _step(self, links: Links, frozen: FrozenLines) -> Vectors:
-        cotangent = jax.grad(self._total_potential)(links, frozen)
-        return algebra.coordinates(to_gradient(links, cotangent, Layout.PLANAR))
-
-    def _linearised(self, links: Links, frozen: FrozenLines) -> tuple[Vectors, Operators]:
-        def step_after(omega: Vectors) -> Vectors:
-            return self._step(links + mul(algebra.from_coordinates(omega), links), frozen)
-
-        x = self._step(links, frozen)
-        return x, per_link_jacobian(step_after, jnp.zeros_like(x))
+        return value

@@ -6,22 +6,20 @@ import typing
 from dataclasses import dataclass
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.context import Context
+from lqflow.flows.coupling import Matrix
+from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params
-from lqflow.flows.residual.gradient import FrozenLines, Potential, cut_at_own_link, frozen_lines
-from lqflow.flows.residual.layer import Residual
-from lqflow.kernels import algebra
-from lqflow.kernels.jacobian import Operators, Vectors
+from lqflow.flows.residual.base import Residual
+from lqflow.flows.residual.gradient import Pieces, Potential, cut_at_own_link
 from lqflow.kernels.lines import Path
-from lqflow.kernels.planar import Links, dagger, from_planar, mul, to_planar, trace
-from lqflow.kernels.stencil import Link, Sites
-from lqflow.lattice.geometry import Field
+from lqflow.kernels.links import Links, trace_step
+from lqflow.kernels.stencil import Link
 from lqflow.lattice.paths import staple_lines
 
 Symmetry = Literal["isotropic", "reflection", "anisotropic"]
@@ -98,48 +96,41 @@ class PlaquetteResidual(Residual):
         return Potential(self._loops, polynomial, int(quadratic.max()) + 1)
 
     def init(self, key: PRNGKeyArray) -> Params:
-        return self.context._init(key, self.mask, self.potential.size)
+        return self.context.init(key, self.mask, self.potential.size)
 
-    def _shrunk(self, params: Params, factor: Array) -> Params:
-        return super()._shrunk(params, factor) if self.lipschitz is None else params
-
-    def _frozen(self, params: Params, u: Field, sites: Sites) -> FrozenLines:
-        coefficients = self.context._values(params, u, self.mask, sites)
+    def read(self, params: Params, frozen: Frozen) -> Pieces:
+        coefficients = frozen.coefficients(self.context, params)
         if self.lipschitz is not None:
             # |z| ≤ 1 and |∂z|² ≤ 1/N, so ‖D‖ ≤ (Σ|c| + 2 Σ|Q|) / N.
             linear, quadratic = _coefficient_numbers(self.mask.dims, self.symmetry)
-            uses = np.bincount([*linear, *quadratic.flat, *quadratic.flat]).astype(
-                coefficients.dtype
-            )
-            bound = (uses[:, None] * jnp.abs(coefficients)).sum(0) / u.shape[-1]
-            coefficients /= (1 + (bound / self.lipschitz) ** 4) ** 0.25
-        return FrozenLines(frozen_lines(u, self.mask, sites, self._loops), coefficients)
+            uses = np.bincount([*linear, *quadratic.flat, *quadratic.flat])
+            bound = (uses.astype(coefficients.dtype) * jnp.abs(coefficients)).sum(1) / frozen.n
+            coefficients /= (1 + (bound[:, None] / self.lipschitz) ** 4) ** 0.25
+        return Pieces(frozen.staples(), coefficients)
 
-    def _terms(self, links: Links, frozen: FrozenLines) -> tuple[Links, Array, Array]:
-        """W, whose part in the algebra is X; the plaquettes over N; and Q."""
+    def step(self, params: Params, link: Matrix, inputs: Pieces) -> Matrix:
         linear, quadratic = _coefficient_numbers(self.mask.dims, self.symmetry)
-        plaquettes = mul(frozen.lines, dagger(links)[:, :, None]) / len(links)
-        q = frozen.coefficients[quadratic]
-        slopes = frozen.coefficients[linear] + _weighted(q, _parts(trace(plaquettes)))
+        plaquettes = inputs.lines @ link.conj().T / len(link)
+        traces = jnp.trace(plaquettes, axis1=1, axis2=2)
+        z = jnp.concatenate([traces.real, traces.imag])
+        slopes = inputs.coefficients[linear] + inputs.coefficients[quadratic] @ z
         by_real, by_imaginary = jnp.split(slopes, 2)
-        return (plaquettes * jax.lax.complex(by_real, -by_imaginary)).sum(2), plaquettes, q
+        return jnp.tensordot(by_real - 1j * by_imaginary, plaquettes, 1)
 
-    def _step(self, links: Links, frozen: FrozenLines) -> Vectors:
-        return algebra.coordinates(self._terms(links, frozen)[0])
+    def step_all(
+        self, params: Params, links: Links, inputs: Pieces, derivative: bool
+    ) -> tuple[Array, ...]:
+        if not self._all_kernels:
+            return super().step_all(params, links, inputs, derivative)
+        linear, quadratic = _coefficient_numbers(self.mask.dims, self.symmetry)
+        n, signs = links.shape[-1], np.repeat([1, -1], len(linear) // 2)
+        factors = np.concatenate([signs / n, np.repeat(signs, len(linear)) / n**2])
+        weights = inputs.coefficients[:, np.concatenate([linear, quadratic.ravel()])]
+        return trace_step(links, inputs.lines, weights * factors.astype(weights.dtype), derivative)
 
-    def _linearised(self, links: Links, frozen: FrozenLines) -> tuple[Vectors, Operators]:
-        """D = Gᵀ Q G with G = ∂z/∂ω, plus the change δW = -W ω at fixed slopes."""
-        w, plaquettes, q = self._terms(links, frozen)
-        g = from_planar(_parts(algebra.overlaps(plaquettes).swapaxes(0, 1)))
-        omega = to_planar(jnp.asarray(algebra.generators(len(w)), w.dtype))[..., None]
-        turned = algebra.coordinates(mul(w[:, :, None], omega))
-        curvature = jnp.einsum("lia,ijl,ljb->lab", g, q, g, precision=algebra.HIGHEST)
-        return algebra.coordinates(w), curvature - from_planar(turned)
+    @property
+    def _all_kernels(self) -> bool:
+        return type(self).step is PlaquetteResidual.step  # a subclass may have a step of its own
 
-
-def _parts(values: Complex[Array, "plaquettes ..."]) -> Float[Array, "variables ..."]:
-    return jnp.concatenate([values.real, values.imag])
-
-
-def _weighted(q: Float[Array, "i j links"], z: Float[Array, "j links"]) -> Float[Array, "i links"]:
-    return (q * z).sum(1)
+    def _shrunk(self, params: Params, factor: Array) -> Params:
+        return super()._shrunk(params, factor) if self.lipschitz is None else params

@@ -106,6 +106,8 @@ void drift(Call& call);
 void unitarise(Call& call);
 void loop_polynomial(Call& call);
 void loop_polynomial_pullback(Call& call);
+void smearing_step(Call& call);
+void smearing_step_pullback(Call& call);
 void link_jacobian(Call& call);
 void link_jacobian_pullback(Call& call);
 void spectral(Call& call);

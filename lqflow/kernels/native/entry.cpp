@@ -42,6 +42,8 @@ ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remainin
         {"unitarise", unitarise},
         {"loop_polynomial", loop_polynomial},
         {"loop_polynomial_pullback", loop_polynomial_pullback},
+        {"smearing_step", smearing_step},
+        {"smearing_step_pullback", smearing_step_pullback},
         {"link_jacobian", link_jacobian},
         {"link_jacobian_pullback", link_jacobian_pullback},
         {"spectral", spectral},

@@ -30,17 +30,37 @@ std::vector<Term> take_terms(Call& call, int loops) {
   return terms;
 }
 
-// The plan and the inputs of both kernels.
+// A further term c L_i f or i c L_i f, where f is one part of tr L_j, or 1 if `from` is null.
+struct Part {
+  Vec Complex::*to, Complex::*from;
+  int i, j;
+};
+
+std::vector<Part> take_parts(Call& call, int loops) {
+  constexpr std::array<Vec Complex::*, 3> members = {&Complex::re, &Complex::im, nullptr};
+  std::vector<Part> parts(call.length());
+  for (Part& part : parts) {
+    part.to = members[call.number(0, 1)];
+    part.from = members[call.number(0, 2)];
+    part.i = call.number(0, loops - 1);
+    part.j = call.number(0, loops - 1);
+  }
+  return parts;
+}
+
+// The plan and the inputs of both kernels. With parts, W lacks the lone L_0.
 struct Inputs {
   Call& call;
   int n = call.number(1, LARGEST_N);
   Index count = call.number(1), g = generator_count(n);
   int loops = call.number(1, 1 << 16);
   std::vector<Term> terms = take_terms(call, loops);
+  std::vector<Part> parts = take_parts(call, loops);
+  Index weight_count = static_cast<Index>(terms.size() + parts.size());
   bool with_derivative = call.flag();
   Matrices links{call.input(), Layout::STACKED, n, 1, count};
   Matrices paths{call.input(), Layout::STACKED, n, loops, count};
-  Reals weights{call.input(), static_cast<Index>(terms.size()), count, true};
+  Reals weights{call.input(), weight_count, count, true};
 };
 
 template <int N> class Polynomial {
@@ -51,10 +71,13 @@ template <int N> class Polynomial {
   Matrix<N> w;
 
   explicit Polynomial(const Inputs& in)
-      : in_(in), loops_(in.loops), weights_(in.terms.size()), of_weights_(weights_) {
+      : in_(in), loops_(in.loops), weights_(in.weight_count), of_weights_(weights_) {
     for_terms([&](const Term& term, Loop& a, Loop& b, int t) {
       (term.factor == Factor::LOOP ? products_ : a.traces).push_back(t);
       if (term.factor != Factor::LOOP) a.traced = b.traced = true;
+    });
+    for_parts([](const Part& /*part*/, Loop& a, Loop& b, int /*t*/) {
+      a.has_parts = a.traced = b.traced = true;
     });
   }
 
@@ -70,6 +93,11 @@ template <int N> class Polynomial {
       loop.factor = Complex{};
     }
     w = loops_[0].value;
+    if (!in_.parts.empty()) w.clear();
+    for_parts([&](const Part& part, Loop& a, const Loop& b, int t) {
+      const Vec c = weights_[t] = in_.weights.get(t, block);
+      a.factor.*part.to += part.from ? c * b.trace.*part.from : c;
+    });
     for_terms([&](const Term& term, Loop& a, Loop& b, int t) {
       const Vec c = weights_[t] = in_.weights.get(t, block);
       if (term.factor == Factor::LOOP) return w.add(product(a.value, b.value), c);
@@ -94,7 +122,7 @@ template <int N> class Polynomial {
     std::fill(of_weights_.begin(), of_weights_.end(), Vec{});
     if (of_d) pull_derivative(of_w, *of_d, block);
 
-    loops_[0].gradient.add(of_w);
+    if (in_.parts.empty()) loops_[0].gradient.add(of_w);
     for (Loop& loop : loops_) {
       if (!loop.traced) continue;
       loop.gradient.add(of_w, conj(loop.factor));
@@ -115,6 +143,13 @@ template <int N> class Polynomial {
       }
     });
 
+    for_parts([&](const Part& part, const Loop& a, Loop& b, int t) {
+      const Vec gradient = a.of_factor.*part.to;
+      if (!part.from) return by_weight.set(t, block, gradient);
+      for (int k = 0; k < N; k++) b.gradient(k, k).*part.from += gradient * weights_[t];
+      by_weight.set(t, block, of_weights_[t] + gradient * b.trace.*part.from);
+    });
+
     Matrix<N> of_link = zero_matrix<N>(), of_path;
     for (int k = 0; k < in_.loops; k++) {
       multiply(of_path, loops_[k].gradient, u_);
@@ -128,14 +163,19 @@ template <int N> class Polynomial {
   struct Loop {
     Matrix<N> path, value, gradient;
     Complex trace, factor, of_factor;  // `factor` sums the traces that multiply this loop
-    Overlaps overlaps, of_overlaps, of_slopes;
+    Overlaps overlaps, part_slopes, of_overlaps, of_slopes;
     std::vector<int> traces;  // the numbers of the terms in `factor`
-    bool traced = false;
+    bool traced = false, has_parts = false;
   };
 
   template <class Work> LQFLOW_INLINE void for_terms(Work work) {
     int t = 0;
     for (const Term& term : in_.terms) work(term, loops_[term.i], loops_[term.j], t++);
+  }
+
+  template <class Work> LQFLOW_INLINE void for_parts(Work work) {
+    int t = static_cast<int>(in_.terms.size());
+    for (const Part& part : in_.parts) work(part, loops_[part.i], loops_[part.j], t++);
   }
 
   // Column b is the part of -W T_b - Σ c L_i T_b L_j in the algebra.
@@ -172,7 +212,7 @@ template <int N> class Polynomial {
   LQFLOW_OUTLINE void add_trace_slopes(Operator<G>& d) {
     form_overlaps();
     for (const Loop& loop : loops_) {
-      if (loop.traces.empty()) continue;
+      if (loop.traces.empty() && !loop.has_parts) continue;
       const Overlaps slopes = slopes_of(loop);
       LQFLOW_UNROLL
       for (int a = 0; a < G; a++) {
@@ -190,14 +230,21 @@ template <int N> class Polynomial {
       const Overlaps z = overlaps(loop.value);
       LQFLOW_UNROLL
       for (int k = 0; k < G; k++) loop.overlaps[k] = z[k];
+      if (loop.has_parts) std::fill_n(&loop.part_slopes[0], G, Complex{});
     }
+    for_parts([&](const Part& part, Loop& a, const Loop& b, int t) {
+      if (!part.from) return;
+      const Vec c = weights_[t];
+      LQFLOW_UNROLL
+      for (int k = 0; k < G; k++) a.part_slopes[k].*part.to += c * b.overlaps[k].*part.from;
+    });
   }
 
   // The derivative of the loop's `factor`.
   [[nodiscard]] LQFLOW_INLINE Overlaps slopes_of(const Loop& loop) const {
     Overlaps slopes;
     LQFLOW_UNROLL
-    for (int k = 0; k < G; k++) slopes[k] = Complex{};
+    for (int k = 0; k < G; k++) slopes[k] = loop.has_parts ? loop.part_slopes[k] : Complex{};
     for (const int t : loop.traces) {
       const Term& term = in_.terms[t];
       const Overlaps& z = loops_[term.j].overlaps;
@@ -261,6 +308,18 @@ template <int N> class Polynomial {
         of_weights_[t] += inner(gradient, b.overlaps[k]);
       }
     });
+    for_parts([&](const Part& part, const Loop& a, Loop& b, int t) {
+      if (!part.from) return;
+      const Vec c = weights_[t];
+      Vec total{};
+      LQFLOW_UNROLL
+      for (int k = 0; k < G; k++) {
+        const Vec gradient = a.of_slopes[k].*part.to;
+        b.of_overlaps[k].*part.from += gradient * c;
+        total += gradient * b.overlaps[k].*part.from;
+      }
+      of_weights_[t] = total;
+    });
     for (Loop& loop : loops_) {
       if (!loop.traced) continue;
       Matrix<N> m;
@@ -302,7 +361,7 @@ void loop_polynomial_pullback(Call& call) {
   if (in.with_derivative) of_d.emplace(call.input(), in.g, in.count);
   const Matrices by_link(call.output(), Layout::STACKED, in.n, 1, in.count);
   const Matrices by_path(call.output(), Layout::STACKED, in.n, in.loops, in.count);
-  RealsGradient by_weight(call.output(), static_cast<Index>(in.terms.size()), in.count);
+  RealsGradient by_weight(call.output(), in.weight_count, in.count);
   with_tuned_size(in.n, [&](auto size) {
     const auto make = [&] { return Polynomial<size>(in); };
     for_blocks(call, in.count, (of_d ? 12 : 6) * in.loops, make,

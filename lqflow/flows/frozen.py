@@ -1,0 +1,137 @@
+"""All that a coupling layer can see of a field: the frozen links around each active one."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lqflow.errors import InputError
+from lqflow.flows.context import Context
+from lqflow.flows.layer import Params
+from lqflow.flows.smearing import smear
+from lqflow.kernels import links
+from lqflow.kernels.lines import Line
+from lqflow.kernels.links import Links, Paths, Sum, Weights
+from lqflow.kernels.smearing import TERMS
+from lqflow.kernels.stencil import Link, Sites
+from lqflow.lattice.geometry import Field
+from lqflow.lattice.loops import turned
+from lqflow.lattice.masks import LinkMask, phase_count
+from lqflow.lattice.paths import check_path, is_frozen, staple_lines
+
+
+class Frozen:
+    """What `Coupling.read` gets. No method gives anything that depends on an active link.
+
+    Each result has a first axis over the active links of all fields. Axes count cyclically from
+    the active link's direction, so step 1 runs along it. `n` is the size of the matrices.
+    """
+
+    def __init__(self, u: Field, mask: LinkMask, sites: Sites) -> None:
+        self._u, self._mask, self._sites, self.n = u, mask, sites, u.shape[-1]
+
+    def lines(self, paths: Sequence[Sequence[int]], starts: Sequence[Sequence[int]] = ()) -> Paths:
+        """The products along `paths`, of shape `(links, paths, N, N)`.
+
+        They start at the link's site, or at the offsets `starts` from it. A path that runs along
+        an active link is an `InputError`.
+        """
+        dims = self._mask.dims
+        if not paths or not all(isinstance(path, Sequence) for path in paths):
+            raise InputError(f"lines takes a list of paths, such as [(2, 1, -2)], not {paths!r}")
+        starts = starts or [(0,) * dims] * len(paths)
+        if np.shape(starts) != (len(paths), dims):
+            raise InputError(f"each path needs a start of {dims} coordinates, not {starts!r}")
+
+        def line(path: Sequence[int], start: Sequence[int], mu: int) -> Line:
+            found = Line(
+                tuple(np.roll(start, mu).tolist()), turned(check_path(path, dims), mu, dims)
+            )
+            if not is_frozen(self._mask, found):
+                raise InputError(
+                    f"the path {list(path)} runs along an active link, and a layer may read only "
+                    "frozen ones: take another path, or a sparser mask"
+                )
+            return found
+
+        pairs = list(zip(paths, starts, strict=True))
+        return self._sums(lambda mu: [[(line(*pair, mu), None)] for pair in pairs])
+
+    def staples(
+        self,
+        sums: Float[Array, "*links sums terms"] | None = None,
+        smearing: Float[Array, "rounds d ..."] | None = None,
+    ) -> Paths:
+        """The 2(d - 1) staples, in the order of `lqflow.staples`. One with an active link is zero.
+
+        Each row of `sums` puts a weighted sum of them in front. With `smearing`, a row has twice
+        as many weights, and the second half is for the staples of the smeared frozen links. That
+        has the shape `(rounds, d, 2d - 2)`: a weight for each staple of the links of each direction.
+        """
+        count = 2 * (self._mask.dims - 1)
+        terms = count * (1 if smearing is None else 2)
+        if sums is not None and (sums.ndim not in (2, 3) or sums.shape[-1] != terms):
+            raise InputError(f"sums of staples need the shape (sums, {terms}), not {sums.shape}")
+        rows = 0 if sums is None else sums.shape[-2]
+
+        def at_link(mu: int) -> list[Sum]:
+            lines = self._staple_lines(mu)
+            learned = [
+                [
+                    (line._replace(patched=field > 0), row * terms + field + k)
+                    for field in range(0, terms, count)
+                    for k, line in lines.items()
+                ]
+                for row in range(rows)
+            ]
+            return [*learned, *([(lines[k], None)] if k in lines else [] for k in range(count))]
+
+        weights = None if sums is None else sums.reshape(-1, rows * terms)
+        return self._sums(at_link, weights, smearing)
+
+    def coefficients(self, context: Context, params: Params) -> Float[Array, "#links outputs"]:
+        """The output of a context, for parameters from its `init`. Constants have one row."""
+        return context._values(params, self._u, self._mask, self._sites)
+
+    def _staple_lines(self, direction: int) -> dict[int, Line]:
+        lines = enumerate(staple_lines(Link((0,) * self._mask.dims, direction)))
+        return {k: line for k, line in lines if is_frozen(self._mask, line)}
+
+    def _sums(
+        self,
+        at_link: Callable[[int], Sequence[Sum]],
+        weights: Weights | None = None,
+        smearing: Array | None = None,
+    ) -> Paths:
+        """The sums that `at_link` lists for each direction. Its `patched` lines are smeared."""
+        mask, real, patch = self._mask, jnp.finfo(self._u.dtype).dtype, None
+        sums = [at_link(mu) for mu in mask.orientations]
+        lines = [line for each in sums for terms in each for line, _ in terms]
+        assert all(is_frozen(mask, line) for line in lines)
+        if weights is not None:
+            if jnp.iscomplexobj(weights) or len(weights) not in (1, self._count):
+                raise InputError("weights are real, and the same for all links or given for each")
+            weights = jnp.asarray(weights, real)
+        if smearing is not None:
+            wanted = [line for line in lines if line.patched]
+            patch = smear(mask, self._checked(smearing).astype(real), self._u, self._sites, wanted)
+        return links.sums(self._u, self._sites, sums, weights, patch)
+
+    def _lean_lines(self, lines: Sequence[Line]) -> Links:
+        assert all(is_frozen(self._mask, line) for line in lines)
+        return links.lean_lines(self._u, self._sites, lines)
+
+    @property
+    def _count(self) -> int:
+        return len(self._mask.orientations) * self._sites.shape[1]
+
+    def _checked(self, smearing: Array) -> Array:
+        dims, count = self._mask.dims, 2 * (self._mask.dims - 1)
+        weights = jnp.asarray(smearing[:, :, None] if smearing.ndim == 3 else smearing)
+        known = (dims, 1, count), (dims, phase_count(self._mask), count + TERMS)
+        if weights.shape[1:] not in known:
+            raise InputError(
+                f"smearing needs the shape (rounds, {dims}, {count}), not {smearing.shape}"
+            )
+        return weights

@@ -1,0 +1,146 @@
+"""What all residual layers share: the density, the inverse and the carried score."""
+
+import abc
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from lqflow.flows.coupling import Coupling, Inputs, Matrix, Moved, along_generators, on_one_link
+from lqflow.flows.layer import Params
+from lqflow.kernels.each_link import for_each_link
+from lqflow.kernels.links import (
+    Links,
+    Operators,
+    PerLink,
+    Vectors,
+    coordinates,
+    link_jacobian,
+    log_volume_and_inverse,
+    over,
+    transpose_times,
+    turn,
+    turn_with,
+)
+from lqflow.lattice.derivatives import to_gradient
+
+
+@dataclass(frozen=True)
+class Residual(Coupling):
+    """A coupling U -> exp(X) U, where X depends on that one link and on frozen ones.
+
+    Subclass it as a frozen dataclass, and write `init`, `read` and `step`. lqflow supplies the
+    Jacobian, the watch on the Lipschitz constant of U -> X, the path gradient, and the inverse by
+    at most `max_iterations` fixed-point steps. X should vanish with the parameters, since training
+    shrinks those when the Lipschitz constant nears 1.
+    """
+
+    max_iterations: int = field(default=1000, kw_only=True)
+
+    @abc.abstractmethod
+    def step(self, params: Params, link: Matrix, inputs: Inputs) -> Matrix:
+        """A matrix whose part in the algebra is X, for one link and its own part of `read`."""
+
+    def step_all(
+        self, params: Params, links: Links, inputs: Inputs, derivative: bool
+    ) -> tuple[Array, ...]:
+        """`(x,)`, or with `derivative` `(x, D)`, for all links. Override it if you have a closed form.
+
+        x has the coordinates of X in `Group.generators`, with the shape `(links, generators)`.
+        D_ab is ∂x_a/∂ω_b under U -> exp(ω) U, by default from differentiating `step`.
+        """
+
+        def one(link: Matrix, inputs: Inputs) -> tuple[Array, ...]:
+            step = self._checked(self.step, params, inputs)
+            return along_generators(step, link) if derivative else (step(link),)
+
+        x, *changes = map(coordinates, for_each_link(one, links, inputs))
+        return x, *(each.mT for each in changes)
+
+    def move(self, params: Params, link: Matrix, inputs: Inputs) -> Matrix:
+        return on_one_link(functools.partial(self._moved, params), link, inputs)
+
+    def move_back(self, params: Params, link: Matrix, inputs: Inputs) -> Matrix:
+        return on_one_link(lambda *both: self._restore(params, *both).links, link, inputs)
+
+    def move_all(
+        self, params: Params, links: Links, inputs: Inputs, back: bool = False
+    ) -> tuple[Links, PerLink]:
+        moved = (self._restore if back else self._update)(params, links, inputs)
+        return moved.links, jnp.where(moved.lipschitz < 1, moved.log_det, jnp.nan)
+
+    def _shrunk(self, params: Params, factor: Array) -> Params:
+        return jax.tree.map(lambda p: p * factor.astype(p.dtype), params)
+
+    def _steps(self, params: Params, links: Links, inputs: Inputs) -> Vectors:
+        return self.step_all(params, links, inputs, False)[0]
+
+    def _moved(self, params: Params, links: Links, inputs: Inputs) -> Links:
+        return turn(self._steps(params, links, inputs), links)
+
+    def _update(self, params: Params, links: Links, inputs: Inputs) -> Moved:
+        x, d = self.step_all(params, links, inputs, True)
+        return Moved(turn(x, links), *link_jacobian(x, d)[:2])
+
+    def _update_score(
+        self, params: Params, links: Links, inputs: Inputs, score: Links
+    ) -> tuple[Moved, Links, Inputs]:
+        """F' = J⁻ᵀ (F - ∂ log det J/∂U): one small solve for each active link, and no inverse."""
+
+        def log_det_of(links: Links, inputs: Inputs) -> tuple[PerLink, tuple]:
+            x, d = self.step_all(params, links, inputs, True)
+            log_det, *rest = link_jacobian(x, d, operators=True)
+            return log_det, (x, *rest)
+
+        log_det, pull, (x, lipschitz, psi, inverse) = jax.vjp(
+            log_det_of, links, inputs, has_aux=True
+        )
+        by_link, by_inputs = pull(-jnp.ones_like(log_det))
+        after = transpose_times(inverse, coordinates(score + to_gradient(links, by_link)))
+
+        # A frozen link also moves the active ones, through X.
+        _, pull_step = jax.vjp(lambda inputs: self._steps(params, links, inputs), inputs)
+        (by_step,) = pull_step(-transpose_times(psi, after))
+
+        moved, score = turn_with(x, links, after)
+        return Moved(moved, log_det, lipschitz), score, jax.tree.map(jnp.add, by_inputs, by_step)
+
+    def _restore(self, params: Params, links: Links, inputs: Inputs) -> Moved:
+        found, converged = self._fixed_point(*jax.lax.stop_gradient((params, links, inputs)))
+        zero = jnp.zeros_like(coordinates(found))
+
+        # The iteration is not differentiated. Derivatives come from the implicit function theorem,
+        # through a correction to the link that is zero in value.
+        def mismatch(omega: Vectors) -> Vectors:
+            return coordinates(over(self._moved(params, turn(omega, found), inputs), links))
+
+        def solve(linear: Callable[[Vectors], Vectors], y: Vectors) -> Vectors:
+            # Links do not mix, so all can be moved together, along one generator at a time.
+            m: Operators = jax.jacfwd(lambda omega: linear(zero + omega))(zero[0])
+            return transpose_times(m, transpose_times(log_volume_and_inverse(m)[1], y))
+
+        start = turn(jax.lax.custom_root(mismatch, zero, lambda _, guess: guess, solve), found)
+        _, log_det, lipschitz = self._update(params, start, inputs)
+        return Moved(start, jnp.where(converged, -log_det, jnp.nan), lipschitz)
+
+    def _fixed_point(
+        self, params: Params, target: Links, inputs: Inputs
+    ) -> tuple[Links, Bool[Array, " links"]]:
+        """Iterate U <- exp(-X(U)) U', a contraction under the Lipschitz bound."""
+        tolerance = 16 * jnp.finfo(target.dtype).eps
+
+        def unfinished(state: tuple[Array, Links, PerLink]) -> Array:
+            count, _, change = state
+            return (count < self.max_iterations) & (change > tolerance).any()
+
+        def iterate(state: tuple[Array, Links, PerLink]) -> tuple[Array, Links, PerLink]:
+            count, links, _ = state
+            closer = turn(-self._steps(params, links, inputs), target)
+            return count + 1, closer, jnp.abs(closer - links).max((1, 2))
+
+        start = (jnp.int32(0), target, jnp.full_like(target[:, 0, 0].real, jnp.inf))
+        _, links, change = jax.lax.while_loop(unfinished, iterate, start)
+        return links, change <= tolerance

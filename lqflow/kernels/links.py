@@ -1,0 +1,155 @@
+"""The kernels for lists of links in the plain layout: the links first, and the matrix axes last.
+
+Layers are written in this layout. The kernels keep their own, and between two of them XLA cancels
+the transpositions. A first axis of length 1 is shared by all links.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PyTree
+
+from lqflow.kernels import algebra, dispatch, jacobian
+from lqflow.kernels.blocks import map_blocks
+from lqflow.kernels.jacobian import LinkJacobian, Operators
+from lqflow.kernels.layouts import Layout
+from lqflow.kernels.lines import Line, Patch, lean_products, line_sums, put_links, take_links
+from lqflow.kernels.loop_polynomial import LoopPolynomial, trace_polynomial
+from lqflow.kernels.matrices import product, small_exp
+from lqflow.kernels.planar import Field, PerLink, dagger, from_planar, mul, pick, to_planar
+from lqflow.kernels.stencil import Link, Sites
+
+Result = TypeVar("Result")
+Links = Complex[Array, "links n n"]
+Paths = Complex[Array, "links paths n n"]
+Vectors = Float[Array, "links generators"]
+Weights = Float[Array, "#links terms"]
+
+Sum = Sequence[tuple[Line, int | None]]
+"""Lines, each with the number of its weight. Those that have none must come after all others."""
+
+
+def _holds_matrices(a: Array) -> bool:
+    return a.ndim > 2 and jnp.iscomplexobj(a)
+
+
+def _inward(a: Array) -> Array:
+    return jnp.moveaxis(to_planar(a), 2, -1) if _holds_matrices(a) else jnp.moveaxis(a, 0, -1)
+
+
+def _outward(a: Array) -> Array:
+    return from_planar(jnp.moveaxis(a, -1, 2)) if _holds_matrices(a) else jnp.moveaxis(a, -1, 0)
+
+
+def in_blocks(
+    function: Callable[[Any, Any], Result],
+    shared: PyTree[Array],
+    per_link: tuple[Links, PyTree[Array]],
+    all_kernels: bool,
+) -> Result:
+    """`function(shared, per_link)`, in the cache. If it is `all_kernels`, native ones need no help."""
+    links = per_link[0]
+    if all_kernels and links.shape[-1] in dispatch.TUNED and dispatch.is_native(links):
+        return function(shared, per_link)
+
+    def block(shared: PyTree[Array], part: PyTree[Array]) -> Any:
+        return jax.tree.map(_inward, function(shared, jax.tree.map(_outward, part)))
+
+    return jax.tree.map(_outward, map_blocks(block, shared, jax.tree.map(_inward, per_link)))
+
+
+def take(u: Field, sites: Sites, links: Sequence[Link]) -> Links:
+    """Each of `links` at all sites, one after another."""
+    return from_planar(take_links(u, sites, links).reshape(*u.shape[-2:], -1))
+
+
+def put(u: Field, sites: Sites, links: Sequence[Link], values: Links) -> Field:
+    return put_links(u, sites, links, to_planar(values).reshape(*u.shape[-2:], len(links), -1))
+
+
+def sums(
+    u: Field,
+    sites: Sites,
+    each_link: Sequence[Sequence[Sum]],
+    weights: Weights | None = None,
+    patch: Patch | None = None,
+) -> Paths:
+    """Equally many sums of lines for each of the links at a site, in the order of `take`."""
+    count, shared = len(each_link), weights is None or len(weights) == 1
+    ordered = [pair for each in zip(*each_link, strict=True) for pair in enumerate(each)]
+    lines = [[line for line, _ in terms] for _, terms in ordered]
+    if not any(lines):
+        return jnp.zeros((count * sites.shape[1], len(each_link[0]), *u.shape[-2:]), u.dtype)
+    if weights is not None:
+        used = [(k, link) for link, terms in ordered for _, k in terms if k is not None]
+        rows = weights.T.reshape(-1, 1 if shared else sites.shape[1])
+        weights = pick(rows, [k if shared else k * count + link for k, link in used], 0)
+    found = line_sums(u, sites, lines, weights, patch=patch)
+    return _outward(found.reshape(*u.shape[-2:], -1, count * sites.shape[1]))
+
+
+def lean_lines(u: Field, sites: Sites, lines: Sequence[Line]) -> Links:
+    """One line for each of the links at a site. A gradient stores their links, and not `u`."""
+    return from_planar(lean_products(u, sites, lines).reshape(*u.shape[-2:], -1))
+
+
+def coordinates(m: Complex[Array, "links ... n n"]) -> Float[Array, "links ... generators"]:
+    """Of the part of `m` that lies in the algebra."""
+    return jnp.moveaxis(algebra.coordinates(_inward(m)), (0, -1), (-1, 0))
+
+
+def over(a: Complex[Array, "links ... n n"], b: Links) -> Complex[Array, "links ... n n"]:
+    """a b†."""
+    return _outward(mul(_inward(a), dagger(_inward(jnp.expand_dims(b, range(1, a.ndim - 2))))))
+
+
+def turn(x: Vectors, links: Links) -> Links:
+    """exp(X) U, for an X whose eigenvalues lie within `series.RADIUS`."""
+    return from_planar(small_exp(x.T, to_planar(links)))
+
+
+def turn_with(x: Vectors, links: Links, y: Vectors) -> tuple[Links, Links]:
+    """`turn`, and exp(X) Y exp(-X)."""
+    g, planar = small_exp(x.T), Layout.PLANAR
+    along = product(product(g, y.T, planar), g, planar, "dagger")
+    return from_planar(product(g, to_planar(links), planar)), from_planar(along)
+
+
+def link_jacobian(x: Vectors, d: Operators, *, operators: bool = False) -> LinkJacobian:
+    return jacobian.link_jacobian(x.T, d, operators=operators)
+
+
+def transpose_times(m: Operators, v: Vectors) -> Vectors:
+    return jacobian.transpose_times(m, v.T).T
+
+
+def log_volume_and_inverse(m: Operators) -> tuple[PerLink, Operators]:
+    """log |det m| and (m mᵀ)⁻¹. That product is positive, and so needs no pivoting."""
+    log_det, inverse = jacobian.log_det_and_inverse(jnp.matmul(m, m.mT, precision=algebra.HIGHEST))
+    return log_det / 2, inverse
+
+
+def loop_step(
+    polynomial: LoopPolynomial, links: Links, paths: Paths, weights: Weights, derivative: bool
+) -> tuple[Any, ...]:
+    """The coordinates x of the polynomial's part in the algebra, and if wanted their derivative."""
+    x, *d = polynomial.step(*map(_inward, (links, paths, weights)), derivative)
+    return x.T, *d
+
+
+def trace_step(links: Links, paths: Paths, weights: Weights, derivative: bool) -> tuple[Any, ...]:
+    """The same for `trace_polynomial`."""
+    x, *d = trace_polynomial(*map(_inward, (links, paths, weights)), derivative)
+    return x.T, *d
+
+
+def move_spectra(
+    links: Links, rests: Links, knots: Float[Array, "#links splines knots"], *options: Any
+) -> tuple[Links, PerLink]:
+    """`spectral_move`."""
+    from lqflow.kernels.spectral.transform import spectral_move  # distrax is slow to import
+
+    moved, log_det = spectral_move(*map(_inward, (links, rests, knots)), *options)
+    return from_planar(moved), log_det

@@ -1,0 +1,42 @@
+"""One round of smearing on some sublattices of a field."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lqflow.kernels import dispatch
+from lqflow.kernels.blocks import map_blocks
+from lqflow.kernels.layouts import call_planar
+from lqflow.kernels.lines import Gathered
+from lqflow.kernels.planar import dagger, mul, trace
+
+TERMS = 6
+
+
+def smearing_step(
+    sums: Gathered, links: Gathered, weights: Float[Array, "links terms"]
+) -> Gathered:
+    """(1 + c₅ tr a) Σ + (1 + c₀ + c₁ tr a + c₂ tr a†) V + c₃ a† V + c₄ a Σ, with a = Σ V†."""
+    plan = [len(sums), *sums.shape[2:]]
+
+    def twin(sums: Gathered, links: Gathered, weights: Array) -> list[Gathered]:
+        return [map_blocks(_step, weights.T[..., None], (sums, links))]
+
+    def native(*inputs: Array) -> Sequence[Array]:
+        return call_planar("smearing_step", plan, inputs, inputs[:1])
+
+    def pullback(inputs: Sequence[Array], cotangents: Sequence[Array], _: Any) -> Sequence[Array]:
+        return call_planar("smearing_step_pullback", plan, [*inputs, *cotangents], inputs)
+
+    return dispatch.run([sums, links, weights], twin, native, pullback)[0]
+
+
+def _step(c: Float[Array, "terms links 1"], both: tuple[Gathered, Gathered]) -> Gathered:
+    sums, v = both
+    a = mul(sums, dagger(v))
+    t = trace(a)
+    on_link = (c[:3] * jnp.stack([jnp.ones_like(t), t, t.conj()])).sum(0)
+    linear = (1 + c[5] * t) * sums + (1 + on_link) * v
+    return linear + mul(c[3] * dagger(a), v) + mul(c[4] * a, sums)
