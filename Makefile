@@ -25,15 +25,16 @@ test-slow: $(VENV)/installed-test
 
 test-quick: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow' tests/groups tests/lattice tests/io \
-		tests/kernels tests/cli/test_cache.py tests/stored tests/flows/test_staple.py \
-		tests/test_accelerators.py tests/test_hosts.py
+		tests/kernels tests/stored tests/flows/test_staple.py tests/flows/test_own_layers.py \
+		tests/runtime/test_cache.py tests/runtime/test_hosts.py
 
 test-sanitized: $(VENV)/installed-test
 	$(CMAKE) -B build/sanitized -DLQFLOW_SANITIZE=ON
 	$(BIN)/cmake --build build/sanitized --parallel 2
 	CI=1 LQFLOW_TEST_LIBRARIES=build/sanitized LD_PRELOAD='$(SANITIZERS)' ASAN_OPTIONS=detect_leaks=0 \
 		$(BIN)/python -m pytest -n 2 --capture=sys tests/kernels \
-		--ignore tests/kernels/test_transformations.py --ignore tests/kernels/test_library.py
+		--ignore tests/kernels/test_transformations.py --ignore tests/kernels/test_library.py \
+		--ignore tests/kernels/test_accelerators.py
 
 aarch64: $(VENV)/installed-test
 	$(CMAKE) -B build/aarch64 -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_COMPILE_WARNING_AS_ERROR=ON \

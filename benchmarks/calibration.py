@@ -12,8 +12,8 @@ import numpy as np
 
 import lqflow
 from benchmarks.results import Table
-from lqflow.sampling.ensemble import ensemble_means, without_flow
-from lqflow.sampling.measure import measure, measuring_stream
+from lqflow.sampling.measurements import measure, measuring_source
+from lqflow.sampling.prior_means import ensemble_means, without_flow
 from lqflow.sampling.samples import analyse
 
 OBSERVABLES = {"charge²": lambda u: lqflow.topological_charge(u) ** 2}
@@ -81,10 +81,10 @@ def results(case: Case, seeds: int) -> Iterator[list[tuple[lqflow.Estimate, floa
     plain = isinstance(case.source, lqflow.Prior)
     model, lattice = without_flow(case.source) if plain else case.source, (case.extent,) * 2
     key, volume, beta = jax.random.key(0), case.extent**2, model.action.beta
-    one = measuring_stream(key, model, lattice, case.n, None, OBSERVABLES, "double")
+    one = measuring_source(key, model, lattice, case.n, None, OBSERVABLES, "double")
     width = one.chains or 8
     sizes = seeds * case.n, seeds * width
-    table = measure(measuring_stream(key, model, lattice, *sizes, OBSERVABLES, "double"), None)
+    table = measure(measuring_source(key, model, lattice, *sizes, OBSERVABLES, "double"), None)
     truths, before = exact(beta, volume), getattr(model.prior, "beta", 0.0)
     log_ratio = log_z(beta, volume) - log_z(before, volume)
     for seed in range(seeds):

@@ -14,7 +14,7 @@ import psutil
 import lqflow
 from benchmarks.results import Table
 from benchmarks.timing import Job, estimate, in_turn, ratio
-from lqflow.devices import AXIS, REPLICATED, SHARDED, on_all_devices
+from lqflow.runtime.devices import AXIS, REPLICATED, SHARDED, on_all_devices
 
 KEY = jax.random.key(0)
 

@@ -14,7 +14,6 @@ import lqflow
 from benchmarks import plain
 from benchmarks.results import Table
 from benchmarks.timing import Job, estimate, in_turn, ratio
-from lqflow.devices import complex_dtype
 from lqflow.flows.residual.staple import staple_polynomial
 from lqflow.kernels import matrices
 from lqflow.kernels.frames import Move, reframe
@@ -24,10 +23,12 @@ from lqflow.kernels.lines import line_sums
 from lqflow.kernels.planar import from_planar, to_planar
 from lqflow.kernels.spectral.transform import spectral_move
 from lqflow.kernels.stencil import Link
+from lqflow.lattice.actions import couplings_of
 from lqflow.lattice.paths import staple_lines
 from lqflow.lattice.sites import all_sites
+from lqflow.mcmc.heatbath import sweeps
 from lqflow.nets.blocks import convolve
-from lqflow.sampling.heatbath import sweeps
+from lqflow.runtime.precision import complex_dtype
 
 KEY = jax.random.key(0)
 SU3 = lqflow.Group("su3")
@@ -82,7 +83,7 @@ def _on_links(a: jax.Array) -> Iterator[Kernel]:
 
 
 def _on_fields(u: jax.Array) -> Iterator[Kernel]:
-    lattice, count, couplings = u.shape[:4], u.size // 9, lqflow.Wilson(6.0)._couplings
+    lattice, count, couplings = u.shape[:4], u.size // 9, couplings_of(lqflow.Wilson(6.0))
     lines, move = staple_lines(Link((0,) * 4, 0)), Move(lattice, 1, (1,) * 4)
 
     def staples(u: jax.Array) -> jax.Array:

@@ -12,10 +12,10 @@ import numpy as np
 import lqflow
 from benchmarks.results import Table
 from benchmarks.timing import Job, estimate, in_turn, python, ratio
-from lqflow.devices import complex_dtype
-from lqflow.extents import format_lattice
-from lqflow.runs.config import read_config
-from lqflow.sampling.annealing import weigh
+from lqflow.config.reading import read_config
+from lqflow.lattice.extents import format_lattice
+from lqflow.models.transport import weigh
+from lqflow.runtime.precision import complex_dtype
 
 KEY = jax.random.key(0)
 

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 import lqflow
 from benchmarks.results import Table
 from benchmarks.timing import command, with_error
-from lqflow.runs.config import read_config
-from lqflow.runs.folder import RunFolder
-from lqflow.runs.schema import Config
-from lqflow.sampling.exact import exact_values
+from lqflow.config.reading import read_config
+from lqflow.config.schema import Config
+from lqflow.io.run_folder import RunFolder
+from lqflow.lattice.exact import exact_values
 
 KEY = jax.random.key(0)
 

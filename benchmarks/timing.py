@@ -13,7 +13,7 @@ import numpy as np
 
 import lqflow
 from lqflow import Estimate
-from lqflow.devices import compiler_options
+from lqflow.runtime.devices import compiler_options
 
 _SECONDS_PER_TURN = 0.05
 

@@ -1,7 +1,7 @@
 """Gauge-equivariant normalizing flows for lattice gauge theory.
 
-The names listed in `__init__.pyi` are the public interface, and every submodule is private. Each
-name is imported on first use, so that the command line starts without JAX.
+The names listed in `__init__.pyi` are the public interface, and every submodule but `testing` is
+private. Each name is imported on first use, so that the command line starts without JAX.
 """
 
 import lazy_loader

@@ -1,5 +1,8 @@
 """The exceptions and the warnings that lqflow raises on purpose."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class LqflowError(Exception):
     """Base of every error that lqflow raises on purpose."""
@@ -27,3 +30,11 @@ class GaugeFileWarning(UserWarning):
 
 class StatisticsWarning(UserWarning):
     """The samples do not support the errors quoted from them."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or else all of them."""
+    known = list(known)
+    if nearest := difflib.get_close_matches(word.lower(), known, 1):
+        return f"did you mean {nearest[0]!r}?"
+    return "choose from " + ", ".join(known)

@@ -27,6 +27,71 @@ TINY_RUN = [
     "train.checkpoint_every=5",
 ]
 
+# A user's module, and a config with a part of each kind from it.
+OWN_MODULE = """
+import pathlib
+from dataclasses import dataclass, field
+from os import system
+
+import flax.linen as nn
+import numpy as np
+
+import lqflow
+
+pathlib.Path(__file__).with_name("imported").touch()
+squares = lqflow.Potential([(1, 2, -1, -2)], lambda c, t: 0.1 * c[0] * t[0].real ** 2, size=1)
+
+
+@dataclass(frozen=True)
+class Stout(lqflow.Residual):
+    context: lqflow.Context = lqflow.Context()
+    scale: float = 1.0
+
+    def init(self, key):
+        return self.context.init(key, self.mask, 1)
+
+    def read(self, params, frozen):
+        return frozen.staples().sum(1), frozen.coefficients(self.context, params)
+
+    def step(self, params, link, inputs):
+        return self.scale * inputs[1] * inputs[0] @ link.conj().T
+
+
+@dataclass(frozen=True)
+class WithArray(Stout):
+    table: np.ndarray = field(default_factory=lambda: np.ones(2))
+
+
+class Unfinished(lqflow.Residual):
+    pass
+
+
+class Dense(nn.Module):
+    width: int
+    activation: object = nn.tanh
+
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(self.width)(x)
+
+
+def scaled(u, beta, factor):
+    return factor * lqflow.Wilson(beta)(u)
+"""
+OWN_CONFIG = """
+target = {group = "u1", beta = 0.3, custom = "scaled", options = {factor = 2}}
+prior = {beta = 0.5, action = "wilson", thermalisation = 10}
+train = {lattice = "4x4", steps = 30, batch = 8, checkpoint_every = 10}
+optimizer = {learning_rate = 0.03, warmup = 0, network_factor = 0.1}
+
+[flow]
+context = {custom = "Dense", options = {width = 2}, loops = ["rectangle"]}
+layers = [
+    {custom = "Stout", options = {scale = 0.1}, mask = {width = 2}},
+    {kind = "gradient", potential = "squares", mask = {width = 2}, use_context = false},
+]
+"""
+
 
 def slow(*values):
     """A case that `make test` leaves to `make test-slow`."""

@@ -11,9 +11,9 @@ import typer.main
 
 import lqflow
 from lqflow.cli.main import app
-from lqflow.runs.catalogue import presets, shipped_models
-from lqflow.runs.config import read_config
-from lqflow.runs.values import Section
+from lqflow.config.catalogue import presets, shipped_models
+from lqflow.config.reading import read_config
+from lqflow.config.values import Section
 from tests import reference
 from tests.helpers import assert_agrees, python, slow
 

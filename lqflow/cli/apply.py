@@ -21,21 +21,21 @@ def apply(
     seed: shell.Seed = None,
     as_json: shell.Json = False,
     chains: shell.FileChains = None,
+    modules: shell.Modules = None,
 ) -> None:
     """Flow an ensemble to the model's target action. Run the same command again to resume.
 
     The files must follow the action of the model's prior. An ensemble with fermions does not.
     """
-    from lqflow import hosts
-    from lqflow.io.gauge.listing import gauge_files
-    from lqflow.runs.apply import apply_run
-    from lqflow.runs.folder import load_on_all_hosts
+    from lqflow.io.gauge.ensemble import read_ensemble
+    from lqflow.jobs.apply import apply_to_ensemble
+    from lqflow.jobs.loading import load_on_all_hosts
 
-    model, count = load_on_all_hosts(source), hosts.from_leader(lambda: len(gauge_files(files)))
+    model, ensemble = load_on_all_hosts(source, modules or ()), read_ensemble(files, chains)
     with shell.progress_bar("flowing") as update:
-        found = apply_run(
+        found = apply_to_ensemble(
             model,
-            files,
+            ensemble,
             out,
             format=format,
             lattice=lattice,
@@ -43,8 +43,7 @@ def apply(
             seed=seed or 0,
             observables=observables.named(measure),
             precision=precision,
-            progress=lambda done: update(done, count),
-            chains=chains,
+            progress=lambda done: update(done, len(ensemble.names)),
         )
     estimates = {f"{name}_original": value for name, value in found.original.items()}
     estimates |= {"beta": found.beta} if found.beta else {}

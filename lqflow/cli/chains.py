@@ -8,15 +8,19 @@ import typer
 from lqflow.cli import machine, observables, shell
 from lqflow.cli.drawing import Drawing
 from lqflow.errors import InputError
-from lqflow.extents import format_lattice, parse_lattice
+from lqflow.lattice.extents import format_lattice, parse_lattice
 
 if TYPE_CHECKING:
-    from lqflow.sampling.priors import Prior
+    from lqflow.models.priors import Prior
 
 Extents = Annotated[str, typer.Option(help="Extents, such as 8x8x8x8.")]
 Count = Annotated[int, shell.count_option("The number of configurations.")]
 Action = Annotated[
     Literal["wilson", "symanzik", "iwasaki"] | None, typer.Option(help="[default: wilson]")
+]
+C1 = Annotated[
+    float | None,
+    typer.Option("--c1", help="Any weight of the rectangles, in place of --action. DBW2: -1.4088."),
 ]
 GroupName = Annotated[str | None, typer.Option(help="u1, su2, su3, or suN. [default: su3]")]
 OpenTime = Annotated[bool, typer.Option("--open-time", help="Open boundaries in time.")]
@@ -48,13 +52,15 @@ def heatbath(
     precision: shell.Precision = "double",
     seed: shell.Seed = None,
     as_json: shell.Json = False,
+    c1: C1 = None,
 ) -> None:
     """Run a conventional heatbath, and report the plaquette with its error."""
     from lqflow.groups.group import Group
-    from lqflow.lattice.actions import ACTIONS
-    from lqflow.sampling.heatbath import Heatbath
+    from lqflow.lattice.actions import named_action
+    from lqflow.models.chain_priors import Heatbath
 
-    c1, counts = ACTIONS[action or "wilson"].c1, (updates, overrelaxation, thermalisation)
+    c1 = named_action(action, beta, c1, open_time).c1
+    counts = updates, overrelaxation, thermalisation
     prior = Heatbath(Group(group or "su3"), beta, *counts, c1=c1, open_time=open_time)
     drawing = Drawing(lattice, n, chains, measure, save, format, precision, seed)
     _run("heatbath", prior, drawing, as_json)
@@ -85,19 +91,22 @@ def hmc(
     precision: shell.Precision = "double",
     seed: shell.Seed = None,
     as_json: shell.Json = False,
+    c1: C1 = None,
+    modules: shell.Modules = None,
 ) -> None:
     """Run Hybrid Monte Carlo, for an action or through a flow."""
     from lqflow.groups.group import Group
-    from lqflow.lattice.actions import ACTIONS
-    from lqflow.runs.folder import load_on_all_hosts
-    from lqflow.sampling.hmc import HMC, FlowHMC
-    from lqflow.sampling.kernel import MarkovChains
+    from lqflow.jobs.loading import load_on_all_hosts
+    from lqflow.lattice.actions import named_action
+    from lqflow.mcmc.hmc import HMC
+    from lqflow.models.chain_priors import MarkovChains
+    from lqflow.models.flow_hmc import FlowHMC
 
     if flow is None and beta is not None:
-        plain = HMC(ACTIONS[action or "wilson"](beta, open_time=open_time), steps, length)
+        plain = HMC(named_action(action, beta, c1, open_time), steps, length)
         prior = MarkovChains(Group(group or "su3"), plain, updates, thermalisation)
-    elif flow is not None and (beta, group, action, open_time) == (None, None, None, False):
-        model = load_on_all_hosts(flow)
+    elif flow is not None and (beta, group, action, c1) == (None,) * 4 and not open_time:
+        model = load_on_all_hosts(flow, modules or ())
         prior = MarkovChains(
             model.prior.group, FlowHMC(model, steps, length), updates, thermalisation
         )
@@ -109,8 +118,9 @@ def hmc(
 
 def _run(activity: str, prior: "Prior", drawing: Drawing, as_json: bool) -> None:
     from lqflow.analysis.tables import aligned, diagnostics
-    from lqflow.runs.ensembles import ensemble_run
-    from lqflow.sampling.ensemble import sample_prior
+    from lqflow.jobs.sample import ensemble_run
+    from lqflow.lattice.actions import action_text
+    from lqflow.sampling.prior_means import sample_prior
 
     n, extents, start = drawing.n, parse_lattice(drawing.lattice or ""), time.perf_counter()
     found, seed = drawing.run(activity, prior, sample_prior, ensemble_run)
@@ -123,6 +133,7 @@ def _run(activity: str, prior: "Prior", drawing: Drawing, as_json: bool) -> None
         "r_hat": shell.with_errors(p=found["plaquette"])["p_r_hat"],
         "seconds": time.perf_counter() - start,
     }
-    title = f"{prior.group}, {prior._action}, {n} fields on {format_lattice(extents)}, seed {seed}"
+    action = action_text(prior.as_action())
+    title = f"{prior.group}, {action}, {n} fields on {format_lattice(extents)}, seed {seed}"
     rows = [(name, value, diagnostics(value)) for name, value in found.items()]
     shell.report_estimates(as_json, data, f"{title}\n{aligned(rows)}")

@@ -7,7 +7,7 @@ import typer
 
 from lqflow.cli import shell
 from lqflow.errors import InputError
-from lqflow.extents import format_lattice
+from lqflow.lattice.extents import format_lattice
 
 
 def convert(

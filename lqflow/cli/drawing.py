@@ -38,7 +38,7 @@ class Drawing:
         """The result of whichever function `--save` asks for, and the seed that it got."""
         import jax
 
-        from lqflow.runs.ensembles import choose_seed
+        from lqflow.jobs.sample import choose_seed
 
         seed, size = choose_seed(self.seed, self.save), (self.lattice, self.n)
         with shell.progress_bar(activity) as update:

@@ -4,7 +4,8 @@ import platform
 from importlib.metadata import version
 
 import lqflow
-from lqflow.cli import cache, machine, shell
+from lqflow.cli import machine, shell
+from lqflow.runtime import cache
 
 
 def info(as_json: shell.Json = False) -> None:

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from lqflow.cli.cache import use_cache
+from lqflow.runtime.cache import use_cache
 
 
 def start_jax(
@@ -42,7 +42,7 @@ def start_jax(
             jax.config.update("jax_num_cpu_devices", devices)
     use_cache()
     if detect_cluster or (coordinator, processes, process_index) != (None, None, None):
-        from lqflow.hosts import connect_hosts
+        from lqflow.runtime.hosts import connect_hosts
 
         _keep_stdout_for_results()
         connect_hosts(
@@ -89,9 +89,9 @@ def on_devices(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def has_other_hosts() -> bool:
-    return "lqflow.hosts" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+    return "lqflow.runtime.hosts" in sys.modules and sys.modules["jax"].distributed.is_initialized()
 
 
 def is_quiet() -> bool:
     """Whether another process prints for this job."""
-    return has_other_hosts() and not sys.modules["lqflow.hosts"].is_leader()
+    return has_other_hosts() and not sys.modules["lqflow.runtime.hosts"].is_leader()

@@ -1,6 +1,5 @@
 """`lqflow measure`."""
 
-import functools
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +8,7 @@ import typer
 
 from lqflow.cli import machine, observables, shell
 from lqflow.errors import GaugeFileWarning, InputError
-from lqflow.extents import format_lattice
+from lqflow.lattice.extents import format_lattice
 
 if TYPE_CHECKING:
     from lqflow.io.gauge.ensemble import Ensemble
@@ -40,13 +39,12 @@ def measure(
     from lqflow.analysis.doubts import announce
     from lqflow.analysis.tables import aligned, diagnostics
     from lqflow.io.files import write_atomically
-    from lqflow.io.gauge.ensemble import read_ensemble, recorded_open
+    from lqflow.io.gauge.ensemble import read_ensemble
     from lqflow.io.gauge.formats import read_stored
-    from lqflow.runs.survey import Result, Survey, as_csv, labelled
+    from lqflow.jobs.measure import Result, Survey, as_csv, labelled
 
     survey = Survey(observables.named(measure), stout_steps, rho, flow_time, flow_step, precision)
     ensemble, results, failures = read_ensemble(files, chains), list[Result](), dict[str, str]()
-    is_open = functools.cache(recorded_open)
     if csv:
         _check_table(csv)
     with shell.progress_bar("measuring") as update:
@@ -54,7 +52,7 @@ def measure(
             stored, log_weight = None, ensemble.log_weights and ensemble.log_weights[k]
             try:
                 stored = read_stored(path, lattice, group, remove_sign)
-                found = survey.of_field(stored, open_time or is_open(path.resolve().parent))
+                found = survey.of_field(stored, open_time or ensemble.open_time[k])
             except InputError as error:
                 if stored and not results:  # the options are at fault
                     raise
@@ -110,7 +108,7 @@ def _title(ensemble: "Ensemble", results: list[dict[str, Any]]) -> str:
 
 def _describe(result: dict[str, Any]) -> list[tuple[Any, ...]]:
     """A title, then a row for each number."""
-    from lqflow.runs.survey import STAGES
+    from lqflow.jobs.measure import STAGES
 
     title = f"{result['file']}: {result['format']}, {result['group']}"
     title += f", {format_lattice(result['lattice'])}" + ", open in time" * result["open_time"]

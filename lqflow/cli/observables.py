@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lqflow.errors import InputError
-from lqflow.runs.catalogue import suggest
+from lqflow.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from lqflow.lattice.derivatives import FieldFunction

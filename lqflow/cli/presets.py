@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from lqflow.cli import shell
-from lqflow.runs import catalogue
+from lqflow.config import catalogue
 
 
 def presets(

@@ -20,10 +20,11 @@ def report(
     precision: shell.Precision = "double",
     seed: shell.Seed = None,
     as_json: shell.Json = False,
+    modules: shell.Modules = None,
 ) -> None:
     """Write one self-contained HTML page: training curves, weights, observables and config."""
     machine.start_jax()
-    from lqflow.runs.report import write_report
+    from lqflow.reports.pages import write_report
 
     with shell.progress_bar("sampling") as update:
         path = write_report(
@@ -34,5 +35,6 @@ def report(
             seed=seed or 0,
             precision=precision,
             progress=lambda done: update(done, n),
+            modules=modules or (),
         )
     shell.report_estimates(as_json, {"report": str(path)}, f"Wrote {path}")

@@ -22,14 +22,15 @@ def sample(
     precision: shell.Precision = "double",
     seed: shell.Seed = None,
     as_json: shell.Json = False,
+    modules: shell.Modules = None,
 ) -> None:
     """Sample exactly, and report the ESS, ln Z and the plaquette with errors."""
-    from lqflow.runs.ensembles import sample_run
-    from lqflow.runs.folder import load_on_all_hosts
+    from lqflow.jobs.loading import load_on_all_hosts
+    from lqflow.jobs.sample import sample_run
     from lqflow.sampling.samples import sample as draw
 
     drawing = Drawing(lattice, n, batch, measure, save, format, precision, seed)
-    model = load_on_all_hosts(source)
+    model = load_on_all_hosts(source, modules or ())
     samples, seed = drawing.run("sampling", model, draw, sample_run)
     data = {
         "n": n,

@@ -20,6 +20,14 @@ Seed = Annotated[
 Source = Annotated[
     str, typer.Argument(metavar="RUN|NAME", help="A run folder, model file or shipped model.")
 ]
+Modules = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--module",
+        metavar="FILE.py|NAME",
+        help="Python that defines your own layer, network, potential or action.",
+    ),
+]
 Precision = Annotated[Literal["single", "double"], typer.Option(help="A TPU needs single.")]
 Save = Annotated[
     Path | None,

@@ -18,9 +18,10 @@ def train(
     ] = None,
     seed: shell.Seed = None,
     as_json: shell.Json = False,
+    modules: shell.Modules = None,
 ) -> None:
     """Train a flow. Run the same command again to resume."""
-    from lqflow.runs.run import train_run
+    from lqflow.jobs.train import train_run
 
     overrides = [*(overrides or []), *([] if seed is None else [f"train.seed={seed}"])]
     with shell.progress_bar("training") as update:
@@ -33,7 +34,7 @@ def train(
                 variance = latest if variance is None else 0.9 * variance + 0.1 * latest
             update(int(row["step"]), steps, f"var(log w) {variance or 0:.3g}")
 
-        run = train_run(config, out, overrides, progress=show)
+        run = train_run(config, out, overrides, progress=show, modules=modules or ())
 
     data = {name: value for name, value in vars(run).items() if name != "model"}
     if run.stopped_by:

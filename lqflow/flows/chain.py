@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from lqflow.errors import InputError
-from lqflow.extents import Lattice
 from lqflow.flows.layer import Flowed, GuardedLayer, Layer, Params
+from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.lattice.masks import LinkMask
 

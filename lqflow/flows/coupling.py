@@ -1,4 +1,4 @@
-"""Layers that are written link by link: each active link moves on its own, given the frozen ones."""
+"""Layers written link by link: each active link moves on its own, given the frozen ones."""
 
 import abc
 import functools
@@ -24,6 +24,7 @@ from lqflow.kernels.links import (
     log_volume_and_inverse,
     over,
 )
+from lqflow.kernels.matrices import unitarise
 from lqflow.lattice.derivatives import add_gradient, to_cotangent, to_gradient
 from lqflow.lattice.geometry import Field
 from lqflow.lattice.masks import LinkMask
@@ -81,11 +82,13 @@ class Coupling(GuardedLayer):
         def one(link: Matrix, inputs: Inputs) -> tuple[Matrix, Array, Array]:
             moved, changes = along_generators(self._checked(there, params, inputs), link)
             fixed = jax.lax.stop_gradient((params, moved, inputs))
-            return moved, changes, _fault(link, fixed[1], again(*fixed))
+            return moved, changes, again(*fixed)
 
-        moved, changes, faults = for_each_link(one, links, inputs)
+        moved, changes, returned = for_each_link(one, links, inputs)
         log_det, _ = log_volume_and_inverse(coordinates(over(changes, moved)))
-        return moved, jnp.where(faults < jnp.finfo(links.dtype).eps ** (1 / 3), log_det, jnp.nan)
+        fixed = jax.lax.stop_gradient(moved)
+        fault = jnp.abs(jnp.stack([returned - links, fixed - unitarise(fixed)])).max((0, 2, 3))
+        return moved, jnp.where(fault < jnp.finfo(links.dtype).eps ** (1 / 3), log_det, jnp.nan)
 
     def watch(self, params: Params, u: Field) -> Flowed:
         return self._apply(self._update, params, u)
@@ -186,12 +189,6 @@ def along_generators(
 
 def on_one_link(function: Callable[[Links, Inputs], Links], link: Matrix, inputs: Inputs) -> Matrix:
     return function(*jax.tree.map(lambda a: jnp.asarray(a)[None], (link, inputs)))[0]
-
-
-def _fault(link: Matrix, moved: Matrix, returned: Matrix) -> Array:
-    """How far a moved link is from being unitary, and from returning to its start."""
-    errors = returned - link, moved @ moved.conj().T - jnp.eye(len(link), dtype=link.dtype)
-    return jnp.sqrt(sum((e * e.conj()).sum().real for e in errors))
 
 
 def _in_precision(tree: PyTree[Array], u: Field) -> PyTree[Array]:

@@ -67,7 +67,7 @@ class Frozen:
 
         Each row of `sums` puts a weighted sum of them in front. With `smearing`, a row has twice
         as many weights, and the second half is for the staples of the smeared frozen links. That
-        has the shape `(rounds, d, 2d - 2)`: a weight for each staple of the links of each direction.
+        has the shape `(rounds, d, 2d - 2)`: a weight for each direction of link, and each staple.
         """
         count = 2 * (self._mask.dims - 1)
         terms = count * (1 if smearing is None else 2)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from lqflow.errors import FlowError, InputError
-from lqflow.extents import Lattice
 from lqflow.lattice.derivatives import to_cotangent, to_gradient
+from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
 from lqflow.lattice.masks import LinkMask, check_periods, common_periods
 

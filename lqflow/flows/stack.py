@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from lqflow.errors import InputError
-from lqflow.extents import Lattice
 from lqflow.flows.chain import Advance, Composite, require_layer
 from lqflow.flows.layer import Flowed, Layer, Params
 from lqflow.kernels.frames import Move, reframe
+from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, Frame, batch_shape, lattice_of
 from lqflow.lattice.masks import LinkMask
 

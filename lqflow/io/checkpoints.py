@@ -13,9 +13,9 @@ import numpy as np
 import orbax.checkpoint as ocp
 from jaxtyping import PyTree
 
-from lqflow import hosts
 from lqflow.errors import InputError
 from lqflow.io.arrays import Named, digest, from_named, to_named
+from lqflow.runtime import hosts
 
 FORMAT = 1
 _KEPT = 2

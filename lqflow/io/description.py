@@ -1,10 +1,17 @@
-"""The structure of a model as plain JSON data. Reading it builds only the classes listed here."""
+"""The structure of a model as plain JSON data.
+
+Reading it builds only the classes listed here, and what the user's own modules offer by name.
+"""
 
 import dataclasses
+import functools
 import importlib
 from typing import Any
 
 import numpy as np
+
+from lqflow.flows.residual.gradient import Potential
+from lqflow.io.user_modules import Imported, look_up
 
 # Stored names are part of the file format. Modules are imported on demand, as some are slow.
 _CLASSES = {
@@ -13,23 +20,26 @@ _CLASSES = {
     "Frame": "lqflow.lattice.geometry",
     "GaugeAction": "lqflow.lattice.actions",
     "GaugeFiles": "lqflow.io.gauge.prior",
+    "GradientResidual": "lqflow.flows.residual.gradient",
     "Group": "lqflow.groups.group",
-    "Haar": "lqflow.sampling.priors",
-    "HMC": "lqflow.sampling.hmc",
-    "Heatbath": "lqflow.sampling.heatbath",
+    "Haar": "lqflow.models.priors",
+    "HMC": "lqflow.mcmc.hmc",
+    "Heatbath": "lqflow.models.chain_priors",
     "Identity": "lqflow.flows.layer",
     "Inverse": "lqflow.flows.chain",
     "Iwasaki": "lqflow.lattice.actions",
     "LinkMask": "lqflow.lattice.masks",
-    "MarkovChains": "lqflow.sampling.kernel",
+    "MarkovChains": "lqflow.models.chain_priors",
     "Network": "lqflow.nets.network",
     "PlaquetteResidual": "lqflow.flows.residual.polynomial",
+    "Potential": "lqflow.flows.residual.gradient",
     "Spectral": "lqflow.flows.spectral",
     "Stack": "lqflow.flows.stack",
     "Staple": "lqflow.flows.residual.staple",
-    "StochasticFlow": "lqflow.sampling.stochastic",
+    "StochasticFlow": "lqflow.models.stochastic",
     "Symanzik": "lqflow.lattice.actions",
     "Wilson": "lqflow.lattice.actions",
+    **dict.fromkeys(["AxialAttention", "Conv", "SeparableConv"], "lqflow.nets.blocks"),
 }
 
 # Fields that format 1 began without. They are written only where they are used.
@@ -40,38 +50,105 @@ _ADDED: dict[str, dict[str, object]] = {
 
 
 class CustomPartError(Exception):
-    """The description names a user's own class or function, which no file can hold."""
+    """The description has a user's own class or function, which the modules do not supply."""
+
+    def __init__(self, name: str, cause: object) -> None:
+        super().__init__(f"own {name}, and a file holds no code: {cause}")
 
 
 def describe(part: Any) -> Any:
     if isinstance(part, list | tuple):
         return [describe(item) for item in part]
+    if isinstance(part, dict) and all(isinstance(key, str) for key in part):
+        return {"mapping": {key: describe(value) for key, value in part.items()}}
+    if isinstance(part, np.generic) or getattr(part, "shape", None) == ():
+        part = np.asarray(part).item()
     if part is None or isinstance(part, bool | int | float | str):
         return part
-    if np.isscalar(part) or getattr(part, "shape", None) == ():
-        return np.asarray(part).item()
     kind = type(part)
     if _CLASSES.get(kind.__name__) != kind.__module__:
-        return {"custom": getattr(part, "__name__", kind.__name__)}
-    names = [field.name for field in dataclasses.fields(part) if field.init]
-    if "parent" in names:  # Flax adds two fields of its own to each module
-        names = [name for name in names if name not in ("parent", "name")]
-    for name, old in _ADDED.get(kind.__name__, {}).items():
-        if getattr(part, name) == old:
-            names.remove(name)
-    return {"class": kind.__name__, **{name: describe(getattr(part, name)) for name in names}}
+        return {"custom": getattr(part, "__name__", kind.__name__), **_details(part)}
+    old = _ADDED.get(kind.__name__, {})
+    values = {name: getattr(part, name) for name in _arguments(part)}
+    used = {name: value for name, value in values.items() if name not in old or value != old[name]}
+    return {"class": kind.__name__, **{name: describe(value) for name, value in used.items()}}
 
 
-def build(description: Any) -> Any:
+def _arguments(part: Any) -> dict[str, Any]:
+    """The arguments of a dataclass, with their defaults."""
+    fields = {field.name: field.default for field in dataclasses.fields(part) if field.init}
+    of_flax = ("parent", "name") if "parent" in fields else ()
+    return {name: default for name, default in fields.items() if name not in of_flax}
+
+
+def _details(part: Any) -> dict[str, Any]:
+    """What it takes, beside the name, to make a user's own part again."""
+    if isinstance(part, functools.partial):
+        parts = {"function": part.func, "arguments": part.args, "keywords": part.keywords}
+        return {name: describe(each) for name, each in parts.items()}
+    kind = type(part)
+    if "<" in getattr(part, "__qualname__", kind.__qualname__):
+        return {"unnamed": True}
+    if not dataclasses.is_dataclass(kind) or kind.__module__.startswith("lqflow."):
+        return {}
+    values = {name: (getattr(part, name), default) for name, default in _arguments(part).items()}
+    # A function that is the default, such as an initialiser, comes back with the class.
+    kept = {name: a for name, (a, default) in values.items() if not (callable(a) and a is default)}
+    return {"fields": {name: describe(value) for name, value in kept.items()}}
+
+
+def build(description: Any, modules: Imported = ()) -> Any:
+    def each_of(parts: dict[str, Any]) -> dict[str, Any]:
+        return {name: build(part, modules) for name, part in parts.items()}
+
     if isinstance(description, list):
-        return tuple(map(build, description))
+        return tuple(build(part, modules) for part in description)
     if not isinstance(description, dict):
         return description
     fields = dict(description)
+    if "mapping" in fields:
+        return each_of(fields["mapping"])
+    if fields.get("custom") == "partial" and "function" in fields:
+        parts = each_of(fields)
+        return functools.partial(parts["function"], *parts["arguments"], **parts["keywords"])
     if "custom" in fields:
-        raise CustomPartError(fields["custom"])
+        found = _own_part(fields, modules)
+        return found(**each_of(fields["fields"])) if "fields" in fields else found
     name = fields.pop("class")
     if name not in _CLASSES:
         raise ValueError(f"this lqflow has no {name!r}, so a newer one may have written the file")
-    kind = getattr(importlib.import_module(_CLASSES[name]), name)
-    return kind(**{field: build(value) for field, value in fields.items()})
+    return getattr(importlib.import_module(_CLASSES[name]), name)(**each_of(fields))
+
+
+def _own_part(description: dict[str, Any], modules: Imported) -> Any:
+    name = description["custom"]
+    if description.get("unnamed"):
+        raise CustomPartError(name, "only what stands at the top level of a module can be found")
+    try:
+        found = look_up(name, modules)
+    except LookupError as error:
+        raise CustomPartError(name, error) from None
+    if "fields" in description:
+        if isinstance(found, type) and dataclasses.is_dataclass(found):
+            return found
+        raise CustomPartError(name, f"the module's {name} is no dataclass")
+    if isinstance(found, Potential):
+        return found.function
+    if isinstance(found, type) or not hasattr(found, "__name__"):
+        raise CustomPartError(name, "its arguments were not stored, as those of a dataclass are")
+    return found
+
+
+def agree(stored: Any, wanted: Any) -> bool:
+    """Whether two descriptions are equal, apart from what the stored one did not yet record."""
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        if stored.keys() == {"custom"}:
+            return stored["custom"] == wanted.get("custom", wanted.get("class"))
+        if _ADDED.get(wanted.get("class", ""), {}).keys() & (wanted.keys() - stored.keys()):
+            return False
+        if "mapping" in stored:
+            return bool(stored == wanted)
+        return all(key in wanted and agree(stored[key], wanted[key]) for key in stored)
+    if isinstance(stored, list) and isinstance(wanted, list):
+        return len(stored) == len(wanted) and all(map(agree, stored, wanted))
+    return bool(stored == wanted)

@@ -15,14 +15,15 @@ from lqflow.errors import InputError
 from lqflow.io.arrays import Named, digest, from_named, to_named
 from lqflow.io.description import CustomPartError, build, describe
 from lqflow.io.files import write_atomically
-from lqflow.sampling.model import Model
+from lqflow.io.user_modules import Imported
+from lqflow.models.model import Model
 
 FORMAT = 1
 _PARTS = ("flow", "prior", "action", "lattice")
 
 
 def save(path: str | os.PathLike[str], model: Model) -> None:
-    """Write a model file. Of your own layer, prior or action it keeps the name and parameters."""
+    """Write a model file. Of your own parts it keeps the names and the fields, and no code."""
     arrays = to_named(model.params)
     if not _finite(arrays):
         raise InputError(f"not saving {path}: the model's parameters are not finite")
@@ -34,23 +35,32 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     write_atomically(path, safetensors.numpy.save(arrays, {"lqflow": header}))
 
 
-def read_model(path: Path, given: Mapping[str, Any]) -> Model:
+def read_model(path: Path, given: Mapping[str, Any], modules: Imported) -> Model:
     """Open a model file, with the parts in `given` in place of the stored ones."""
     arrays, text = _read(path)
     try:
         stored, parts = json.loads(text), dict(given)
         for part in _PARTS:
             if part not in parts:
-                parts[part] = build(stored[part])
+                parts[part] = build(stored[part], modules)
         params = from_named(arrays, jax.eval_shape(parts["flow"].init, jax.random.key(0)))
         return Model(params=jax.tree.map(_to_jax, params), **parts)
     except CustomPartError as error:
         raise InputError(
-            f"{path} was saved with its author's own {error}, and holds no code: "
-            f"open it in Python with lqflow.load(path, {part}=...)"
+            f"{path} was saved with its author's {error}. "
+            f"In Python, lqflow.load(path, {part}=...) takes the part itself"
         ) from None
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
         raise InputError(f"cannot build the model in {path}: {error}") from None
+
+
+def check_opens_again(model: Model, modules: Imported) -> None:
+    """Before training, so that no run ends in a file that the command line cannot open."""
+    for part in _PARTS:
+        try:
+            build(describe(getattr(model, part)), modules)
+        except CustomPartError as error:
+            raise InputError(f"the model could not be opened again: it has your {error}") from None
 
 
 def _read(path: Path) -> tuple[Named, str]:

@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lqflow import hosts
 from lqflow.analysis.estimates import Values
 from lqflow.analysis.history import Series
 from lqflow.errors import InputError
+from lqflow.io.description import agree
 from lqflow.io.files import write_atomically
 from lqflow.io.gauge.listing import chains_by_name
-from lqflow.io.job import Log
-from lqflow.sampling.measure import Table
+from lqflow.io.log import Log
+from lqflow.runtime import hosts
+from lqflow.sampling.measurements import Table
 
 FORMAT = 1
 _OUR_NAMES = re.compile(r"weights\.csv|checkpoints|(conf_|chain\d+_)\d{6,}\.\w+|\d{6,}_.*")
@@ -80,7 +81,7 @@ class SampleFolder:
 
     def check_job(self, settings: dict[str, Any]) -> None:
         stored = self.job()
-        changed = [key for key, value in settings.items() if not _agree(stored.get(key), value)]
+        changed = [key for key, value in settings.items() if not agree(stored.get(key), value)]
         if stored and changed:
             raise InputError(
                 f"{self.path} holds the samples of another job (it differs in "
@@ -147,15 +148,6 @@ def _columns(values: dict[str, Values]) -> dict[str, Series]:
         numbers = np.ascontiguousarray(each).reshape(len(each), -1).view(np.float64)
         columns |= dict(zip(names, numbers.T, strict=True))
     return columns
-
-
-def _agree(stored: Any, wanted: Any) -> bool:
-    """Equality, apart from fields that classes have gained since the job was stored."""
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        return all(key in wanted and _agree(stored[key], wanted[key]) for key in stored)
-    if isinstance(stored, list) and isinstance(wanted, list):
-        return len(stored) == len(wanted) and all(map(_agree, stored, wanted))
-    return bool(stored == wanted)
 
 
 def _parse(data: bytes, arrays: dict[str, dict[str, Any]]) -> tuple[list[str], Table]:

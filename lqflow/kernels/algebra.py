@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from lqflow.devices import check_host_memory, stored
+from lqflow.kernels.barrier import stored
 from lqflow.kernels.planar import Planar, dagger, identity_like, mul, trace
 from lqflow.kernels.series import exponential_series
+from lqflow.runtime.memory import check_host_memory
 
 Coordinates = Float[Array, "generators *sites"]
 HIGHEST = jax.lax.Precision.HIGHEST

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from lqflow.devices import stored
+from lqflow.kernels.barrier import stored
 
 Result = TypeVar("Result")
 

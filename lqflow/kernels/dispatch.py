@@ -18,8 +18,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from lqflow import devices
 from lqflow.kernels import library
+from lqflow.runtime import devices
 
 TUNED = (2, 3)
 """The sizes of matrices for which every kernel is native."""

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from lqflow.devices import stored
 from lqflow.kernels import dispatch
+from lqflow.kernels.barrier import stored
 from lqflow.kernels.blocks import map_blocks
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.planar import Field, dagger, from_planar, mul, pick, to_planar

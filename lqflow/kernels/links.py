@@ -49,7 +49,7 @@ def in_blocks(
     per_link: tuple[Links, PyTree[Array]],
     all_kernels: bool,
 ) -> Result:
-    """`function(shared, per_link)`, in the cache. If it is `all_kernels`, native ones need no help."""
+    """`function(shared, per_link)`, in the cache. Native kernels see to that themselves."""
     links = per_link[0]
     if all_kernels and links.shape[-1] in dispatch.TUNED and dispatch.is_native(links):
         return function(shared, per_link)
@@ -135,13 +135,13 @@ def loop_step(
     polynomial: LoopPolynomial, links: Links, paths: Paths, weights: Weights, derivative: bool
 ) -> tuple[Any, ...]:
     """The coordinates x of the polynomial's part in the algebra, and if wanted their derivative."""
-    x, *d = polynomial.step(*map(_inward, (links, paths, weights)), derivative)
+    x, *d = polynomial.step(_inward(links), _inward(paths), _inward(weights), derivative)
     return x.T, *d
 
 
 def trace_step(links: Links, paths: Paths, weights: Weights, derivative: bool) -> tuple[Any, ...]:
     """The same for `trace_polynomial`."""
-    x, *d = trace_polynomial(*map(_inward, (links, paths, weights)), derivative)
+    x, *d = trace_polynomial(_inward(links), _inward(paths), _inward(weights), derivative)
     return x.T, *d
 
 
@@ -151,5 +151,5 @@ def move_spectra(
     """`spectral_move`."""
     from lqflow.kernels.spectral.transform import spectral_move  # distrax is slow to import
 
-    moved, log_det = spectral_move(*map(_inward, (links, rests, knots)), *options)
+    moved, log_det = spectral_move(_inward(links), _inward(rests), _inward(knots), *options)
     return from_planar(moved), log_det

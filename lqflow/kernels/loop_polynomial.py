@@ -41,7 +41,7 @@ class LoopPolynomial(NamedTuple):
     def step(
         self, links: Links, paths: Paths, weights: Weights, derivative: bool
     ) -> Sequence[Array]:
-        """The coordinates x of W's part in the algebra, and D_ab = ∂x_a/∂ω_b under U -> exp(ω) U."""
+        """W's coordinates x in the algebra, and if wanted D_ab = ∂x_a/∂ω_b under U -> exp(ω) U."""
         kinds = enumerate([self.products, self.traces, self.traces])
         terms = [(kind, *pair) for kind, pairs in kinds for pair in pairs]
         return _run(self._twin, terms, [], [links, paths, weights], derivative)

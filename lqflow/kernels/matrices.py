@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from lqflow.devices import stored
 from lqflow.kernels import algebra, dispatch
+from lqflow.kernels.barrier import stored
 from lqflow.kernels.blocks import map_blocks
 from lqflow.kernels.layouts import Layout, call_planar
 from lqflow.kernels.planar import Matrices, Planar, dagger, from_planar, mul, to_planar

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from lqflow.devices import stored
+from lqflow.kernels.barrier import stored
 
 Planar = Complex[Array, "n n *sites"]
 Matrices = Complex[Array, "*sites n n"]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from lqflow.devices import stored
 from lqflow.errors import InputError
+from lqflow.kernels.barrier import stored
 from lqflow.kernels.planar import Field
 
 Offset = tuple[int, ...]

@@ -1,5 +1,6 @@
 """Actions made of plaquettes and rectangles, with periodic or open boundaries in time."""
 
+import functools
 import math
 from dataclasses import KW_ONLY, dataclass, field
 
@@ -32,15 +33,8 @@ class GaugeAction:
         name = f"the {known[0]} action" if known else f"the action with c₁ = {self.c1:g}"
         return f"{name} at β = {self.beta:g}" + self.open_time * ", open in time"
 
-    @property
-    def _couplings(self) -> Couplings:
-        beta, c1 = float(self.beta), float(self.c1)
-        return Couplings(
-            beta * (1 - 8 * c1), beta * c1 if c1 else None, 0.0 if self.open_time else None
-        )
-
     def __call__(self, u: Field) -> PerField:
-        return self._couplings(u)
+        return Couplings.of(self.beta, self.c1, self.open_time)(u)
 
 
 @dataclass(frozen=True)
@@ -67,16 +61,33 @@ class Iwasaki(GaugeAction):
 ACTIONS = {"wilson": Wilson, "symanzik": Symanzik, "iwasaki": Iwasaki}
 
 
+def named_action(name: str | None, beta: float, c1: float | None, open_time: bool) -> GaugeAction:
+    """The action of that name, by default Wilson's, or else the one with that c₁."""
+    if c1 is None:
+        return ACTIONS[name or "wilson"](beta, open_time=open_time)
+    if name not in (None, "wilson"):
+        raise InputError(f"the {name} action has a c1 of its own: give the name or c1, not both")
+    return GaugeAction(beta, c1, open_time=open_time)
+
+
 def couplings_of(action: FieldFunction) -> Couplings | None:
     """None for any other action, a user's subclass with its own `__call__` included."""
-    if type(action).__call__ is GaugeAction.__call__:
-        return action._couplings  # type: ignore[attr-defined]
+    if isinstance(action, GaugeAction) and type(action).__call__ is GaugeAction.__call__:
+        return Couplings.of(action.beta, action.c1, action.open_time)
     return action if isinstance(action, Couplings) else None
 
 
 def is_open(action: FieldFunction) -> bool:
     """Whether the action has open boundaries in time."""
-    return bool(getattr(action, "open_time", False))
+    given = action.keywords if isinstance(action, functools.partial) else {}
+    return bool(getattr(action, "open_time", given.get("open_time", False)))
+
+
+def action_text(action: FieldFunction) -> str:
+    if isinstance(action, functools.partial):
+        given = ", ".join(f"{name}={value!r}" for name, value in action.keywords.items())
+        return f"{action_text(action.func)}({given})"
+    return getattr(action, "__name__", None) or str(action)
 
 
 def action_difference(a: FieldFunction, u: Field, b: FieldFunction, v: Field) -> PerField:

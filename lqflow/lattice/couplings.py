@@ -41,6 +41,12 @@ class Couplings:
     rectangle: Number | None
     closure: Number | None
 
+    @classmethod
+    def of(cls, beta: float, c1: float = 0.0, open_time: bool = False) -> "Couplings":
+        """Those of a `GaugeAction`."""
+        beta, c1 = float(beta), float(c1)
+        return cls(beta * (1 - 8 * c1), beta * c1 if c1 else None, 0.0 if open_time else None)
+
     def __call__(self, u: Field) -> PerField:
         return _action(jax.lax.stop_gradient(self), jnp.asarray(u))
 

@@ -8,10 +8,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
 from lqflow.errors import InputError
-from lqflow.extents import Lattice
 from lqflow.kernels.frames import view
 from lqflow.kernels.planar import Field as Field
 from lqflow.kernels.planar import dagger, from_planar, mul, to_planar
+from lqflow.lattice.extents import Lattice
 
 PerField = Float[Array, "..."]
 """One number for each field of a batch."""

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from lqflow.errors import InputError
-from lqflow.extents import Lattice, format_lattice, parse_lattice
 from lqflow.kernels.stencil import Offset
+from lqflow.lattice.extents import Lattice, format_lattice, parse_lattice
 from lqflow.lattice.geometry import Frame
 
 _MOST_PHASES = 1 << 16
@@ -107,7 +107,7 @@ class LinkMask:
         )
 
     def _number(self, phases: Iterable[Any]) -> Any:
-        """The phases under each condition as the digits of one number, the first being the lowest."""
+        """The phases under all conditions as the digits of one number, from the lowest."""
         pairs = reversed(list(zip(phases, self._conditions, strict=True)))
         return functools.reduce(lambda high, pair: high * pair[1].width + pair[0], pairs, 0)
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lqflow.extents import Lattice
 from lqflow.kernels.links import Links, put, take
 from lqflow.kernels.stencil import Link, Offset, Sites, Sublattices
+from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
 from lqflow.lattice.masks import LinkMask, phase_count
 

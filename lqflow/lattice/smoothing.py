@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from lqflow.errors import InputError
 from lqflow.kernels.matrices import drift
-from lqflow.lattice.actions import GaugeAction
+from lqflow.lattice.couplings import Couplings
 from lqflow.lattice.geometry import Field, lattice_of
 from lqflow.lattice.observables import clover_energy
 
@@ -24,7 +24,7 @@ def _stage(
     x: Field, u: Field, a: Array | float, b: Array | float, c1: float, open_time: bool
 ) -> tuple[Field, Field]:
     """X <- a X + b Z and U <- exp(X) U, with Z the part in the algebra of (Σ staples) U†."""
-    factor, sums = GaugeAction(u.shape[-1], c1, open_time=open_time)._couplings.staple_sums(u)
+    factor, sums = Couplings.of(u.shape[-1], c1, open_time).staple_sums(u)
     return drift(x, sums, u, jnp.array([a, b * factor], factor.dtype))
 
 

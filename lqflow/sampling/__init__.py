@@ -1,1 +1,1 @@
-"""Priors, models, exact sampling and its statistics."""
+"""Drawing on all devices, the Metropolis correction, and reweighting an ensemble."""

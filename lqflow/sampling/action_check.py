@@ -1,6 +1,5 @@
 """Whether stored fields can have come from the action that they are said to have."""
 
-import dataclasses
 import math
 
 import jax
@@ -12,15 +11,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lqflow.analysis.estimates import Estimate, estimate
 from lqflow.analysis.history import Series
 from lqflow.errors import InputError
-from lqflow.extents import Lattice
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.matrices import product
 from lqflow.lattice.actions import GaugeAction, couplings_of, is_open
+from lqflow.lattice.couplings import Couplings
 from lqflow.lattice.derivatives import FieldFunction
+from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField, batch_shape
 from lqflow.lattice.observables import plaquette
-from lqflow.sampling.heatbath import check_sweeps, sweeps
-from lqflow.sampling.priors import StoredPrior
+from lqflow.mcmc.heatbath import check_sweeps, sweeps
+from lqflow.models.priors import StoredPrior
 
 CURVATURE, FORCE = "action_curvature", "action_force_squared"
 
@@ -43,7 +43,7 @@ def schwinger_dyson_terms(action: FieldFunction, u: Field) -> dict[str, PerField
         return {}
     if min(u.shape[-3 - u.shape[-3] : -3]) < (3 if action.c1 else 2):  # a loop would meet itself
         return {}
-    factor, staples = dataclasses.replace(action, beta=1.0)._couplings.staple_sums(u)
+    factor, staples = Couplings.of(1.0, action.c1, action.open_time).staple_sums(u)
     n, force = u.shape[-1], factor * product(staples, u, Layout.ROWS, "dagger", projected=True)
     casimir = n - 1 / n if n > 1 else 1
 
@@ -71,7 +71,7 @@ def misfit(prior: StoredPrior, lattice: Lattice, plaquettes: Series) -> tuple[st
     Fields from that action stay in equilibrium however few the updates. This needs only a few
     files, and sees a wrong shape of the action too.
     """
-    couplings = couplings_of(prior._action)
+    couplings = couplings_of(prior.as_action())
     try:
         if couplings is None:
             raise InputError("there is no heatbath for this action")
@@ -83,7 +83,7 @@ def misfit(prior: StoredPrior, lattice: Lattice, plaquettes: Series) -> tuple[st
     def history(key: PRNGKeyArray, stored: Field) -> Float[Array, " updates"]:
         def update(u: Field, key: PRNGKeyArray) -> tuple[Field, Array]:
             u = sweeps(key, u, couplings, updates=1, overrelaxation=1)
-            return u, plaquette(u, open_time=is_open(prior._action))
+            return u, plaquette(u, open_time=is_open(prior.as_action()))
 
         _, (u,) = prior.draw(key[None], stored, lattice, jnp.complex64)
         return jax.lax.scan(update, u, jax.random.split(key, _SETTLING + _MEASURING))[1][_SETTLING:]
@@ -94,13 +94,13 @@ def misfit(prior: StoredPrior, lattice: Lattice, plaquettes: Series) -> tuple[st
         [history(jax.random.key(k), prior.fields(k[None], lattice)) for k in numbers], float
     )
     # Few fields cannot show their own spread, but the updates do. They count as half as many.
-    found, spread = estimate(plaquettes, prior._chain_numbers, warn=False), settled.std(ddof=1)
+    found, spread = estimate(plaquettes, prior.chain_numbers, warn=False), settled.std(ddof=1)
     error = math.hypot(
         max(found.error, spread / math.sqrt(len(plaquettes))), spread / math.sqrt(settled.size / 2)
     )
     if abs(found.value - settled.mean()) < _SIGMAS * error:
         return ()
     return (
-        f"the files' plaquette {found} does not fit the model's prior, {prior._action}, whose "
+        f"the files' plaquette {found} does not fit the model's prior, {prior.as_action()}, whose "
         f"heatbath takes it to {settled.mean():.5f}. {_ADVICE}",
     )

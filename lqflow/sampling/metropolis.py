@@ -10,14 +10,14 @@ from jaxtyping import Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from lqflow.errors import InputError
-from lqflow.extents import Lattice
 from lqflow.flows.chain import Inverse
 from lqflow.flows.layer import Flowed
 from lqflow.groups.group import Group
+from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, lattice_of, unit_field
-from lqflow.sampling.kernel import Kernel, KernelInfo, KernelState, metropolis
-from lqflow.sampling.model import Model, fitting_lattice
-from lqflow.sampling.priors import StoredPrior, has_chains
+from lqflow.mcmc.kernel import Kernel, KernelInfo, KernelState, metropolis
+from lqflow.models.model import Model, fitting_lattice, layer_of
+from lqflow.models.priors import StoredPrior, draw_one, has_chains
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,10 @@ class IndependenceMetropolis(Kernel):
     def init(self, u: Field) -> KernelState:
         state, model = super().init(u), self.model
         self.check_lattice(lattice_of(u))
-        start, log_det, lipschitz = Inverse(model._layer).watch(model.params, state.u)
+        start, log_det, lipschitz = Inverse(layer_of(model)).watch(model.params, state.u)
         return state._replace(memory=model.log_weights(start, Flowed(state.u, -log_det, lipschitz)))
 
-    def _start(
+    def first_state(
         self, key: PRNGKeyArray, group: Group, lattice: Lattice, dtype: DTypeLike
     ) -> KernelState:
         state = super().init(unit_field(lattice, group.n, dtype))
@@ -54,8 +54,8 @@ class IndependenceMetropolis(Kernel):
 
     def step(self, key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, KernelInfo]:
         model, (draw_key, accept_key) = self.model, jax.random.split(key)
-        start = model._draw_one(draw_key, lattice_of(state.u), state.u.dtype)
-        flowed = model._layer.watch(model.params, start)
+        start = draw_one(draw_key, model.prior, lattice_of(state.u), state.u.dtype)
+        flowed = layer_of(model).watch(model.params, start)
         new = state._replace(u=flowed.u, memory=model.log_weights(start, flowed))
         log_ratio = new.memory - state.memory
         state, accepted = metropolis(accept_key, state, new, log_ratio, eager=False)

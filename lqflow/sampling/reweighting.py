@@ -2,22 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from lqflow import hosts
 from lqflow.analysis.doubts import announce
 from lqflow.analysis.estimates import Estimate, Values, warnings_of
 from lqflow.analysis.history import Series
 from lqflow.analysis.tables import aligned, real_parts
 from lqflow.analysis.weights import Weights, difference, log_z_ratio, ratio
-from lqflow.extents import Lattice, format_lattice
 from lqflow.lattice.actions import GaugeAction, action_difference
 from lqflow.lattice.derivatives import FieldFunction, observe
+from lqflow.lattice.extents import Lattice, format_lattice
 from lqflow.lattice.geometry import Field, PerField
+from lqflow.models.priors import StoredPrior
+from lqflow.runtime import hosts
 from lqflow.sampling.action_check import CURVATURE, FORCE, misfit, wrong_beta
-from lqflow.sampling.measure import WATCHED, Table, means
-from lqflow.sampling.priors import StoredPrior
+from lqflow.sampling.measurements import WATCHED, Table, means
 
 Estimates = dict[str, Estimate]
 
@@ -89,6 +90,25 @@ def _beta_step(before: FieldFunction, after: FieldFunction) -> float:
     return 0.0
 
 
+class _Column(NamedTuple):
+    """What one weighting of the files gives."""
+
+    ess: Estimate
+    log_weight_variance: Estimate
+    log_z: Estimate
+    reweighted: Estimates
+    derivative: Estimates
+
+    def named(self, ending: str) -> Estimates:
+        overall = {"ESS": self.ess, "var(log w)": self.log_weight_variance, "ln Z": self.log_z}
+        tables = {"": overall, ", target": self.reweighted, ", d/dβ": self.derivative}
+        return {
+            name + label + ending: each
+            for label, table in tables.items()
+            for name, each in table.items()
+        }
+
+
 def reweight(
     prior: StoredPrior,
     target: FieldFunction,
@@ -97,53 +117,39 @@ def reweight(
     remarks: tuple[str, ...] = (),
 ) -> Reweighting:
     """The analysis of a table that also holds the columns of `before_the_flow`."""
-    values, n, chains = table.values, len(table.log_weights), prior._chain_numbers
+    values, n, chains = table.values, len(table.log_weights), prior.chain_numbers
     after = {name: series for name, series in values.items() if name + _BEFORE in values}
     before = {name: values[name + _BEFORE] for name in after}
-    own_logs = np.zeros(n) if prior._log_weights is None else prior._log_weights
-    plain_logs, step = own_logs + values[_PLAIN_WEIGHT], _beta_step(prior._action, target)
+    own_logs = np.zeros(n) if prior.log_weights is None else prior.log_weights
+    plain_logs, step = own_logs + values[_PLAIN_WEIGHT], _beta_step(prior.as_action(), target)
     watched = {WATCHED: values[WATCHED]} if WATCHED in values else {}
     own = Weights(own_logs, chains, warn=False)
 
-    def column(logs: Series, values: dict[str, Values]) -> tuple[Estimates, Estimates, Estimates]:
+    def column(logs: Series, values: dict[str, Values]) -> _Column:
         weights = Weights(logs, chains, warn=False)
-        overall = {"ESS": weights.ess, "var(log w)": weights.log_variance}
         slopes = {
             name: difference(weights, values[name] / step, own, before[name] / step)
             for name in (values if step else ())
         }
-        return (
-            overall | {"ln Z": log_z_ratio(weights, own)},
-            means(values | watched, logs, chains),
-            slopes,
-        )
+        overall = weights.ess, weights.log_variance, log_z_ratio(weights, own)
+        return _Column(*overall, means(values | watched, logs, chains), slopes)
 
     flowed, plain = column(table.log_weights, after), column(plain_logs, before)
     original = means(before | watched, own_logs, chains)
     beta = ratio(own, values[CURVATURE], values[FORCE]) if FORCE in values else None
-    doubts = wrong_beta(beta, prior._action, n) if beta else ()
-    if not (doubts or remarks) and prior._log_weights is None:
+    doubts = wrong_beta(beta, prior.as_action(), n) if beta else ()
+    if not (doubts or remarks) and prior.log_weights is None:
         doubts = tuple(hosts.from_leader(lambda: misfit(prior, lattice, before["plaquette"])))
     named = {f"{name}, in the files": each for name, each in original.items()}
     named |= {"β, in the files": beta} if beta else {}
-    for ending, (overall, reweighted, slopes) in {"": flowed, " without the flow": plain}.items():
-        for label, estimates in {"": overall, ", target": reweighted, ", d/dβ": slopes}.items():
-            named |= {name + label + ending: each for name, each in estimates.items()}
-    announce(doubts := (*remarks, *doubts, *warnings_of(named)), stacklevel=4)
+    named |= flowed.named("") | plain.named(" without the flow")
+    announce(doubts := (*remarks, *doubts, *warnings_of(named)), stacklevel=5)
     return Reweighting(
         lattice=lattice,
         n=n,
-        ess=flowed[0]["ESS"],
-        ess_without_flow=plain[0]["ESS"],
-        log_weight_variance=flowed[0]["var(log w)"],
-        log_weight_variance_without_flow=plain[0]["var(log w)"],
-        log_z=flowed[0]["ln Z"],
-        log_z_without_flow=plain[0]["ln Z"],
+        **flowed._asdict(),
+        **{f"{name}_without_flow": each for name, each in plain._asdict().items()},
         original=original,
-        reweighted=flowed[1],
-        reweighted_without_flow=plain[1],
-        derivative=flowed[2],
-        derivative_without_flow=plain[2],
         warnings=doubts,
         log_weights=table.log_weights,
         log_weights_without_flow=plain_logs,

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from lqflow import devices
-from lqflow.devices import Precision
 from lqflow.errors import InputError
-from lqflow.extents import Lattice
 from lqflow.flows.layer import Params
 from lqflow.lattice.derivatives import FieldFunction, observe
+from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
-from lqflow.sampling.annealing import transport
-from lqflow.sampling.model import Model, fitting_lattice
-from lqflow.sampling.priors import Chains
+from lqflow.models.model import Model, fitting_lattice
+from lqflow.models.priors import Chains
+from lqflow.models.transport import transport
+from lqflow.runtime import devices
+from lqflow.runtime.precision import Precision, enabled_dtype
 
 
 class Batch(NamedTuple):
@@ -62,7 +62,7 @@ class Sampler:
     def init(self, key: PRNGKeyArray, axis_name: str | None = None) -> SampleState:
         """The state before the first sample, with the prior's chains thermalised."""
         keys = devices.sample_keys(key, devices.share(self.batch, axis_name))
-        chains = self.model.prior.start(keys, self._extents, devices.enabled_dtype(self.precision))
+        chains = self.model.prior.start(keys, self._extents, enabled_dtype(self.precision))
         return SampleState(jnp.int32(0), self.model.params, chains)
 
     def step(
@@ -73,12 +73,12 @@ class Sampler:
         Under `jax.pmap` or `jax.shard_map`, name the axis and give all devices one key. If `batch`
         does not divide, what follows the first `batch` samples is padding: drop it.
         """
-        model, dtype = self.model, devices.enabled_dtype(self.precision)
+        model, dtype = self.model, enabled_dtype(self.precision)
         keys = devices.sample_keys(key, state.drawn + devices.share(self.batch, axis_name))
         chains, start = model.prior.draw(keys, state.chains, self._extents, dtype)
         u, log_weights, lipschitz, _ = transport(keys, model, state.params, start)
         values = {name: observe(f, u) for name, f in self.observables.items()}
-        values |= (report := model.prior._report(chains, start))
+        values |= (report := model.prior.draw_diagnostics(chains, start))
         if "lipschitz" in report:
             lipschitz = jnp.maximum(lipschitz, values.pop("lipschitz"))
         state = state._replace(drawn=state.drawn + self.batch, chains=chains)

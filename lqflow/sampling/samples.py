@@ -12,20 +12,20 @@ from lqflow.analysis.estimates import Estimate, Values, estimate, revised, warni
 from lqflow.analysis.history import Chains, Series
 from lqflow.analysis.tables import aligned, cell_text, diagnostics, real_parts
 from lqflow.analysis.weights import Weights
-from lqflow.devices import Precision
-from lqflow.extents import Lattice, format_lattice
-from lqflow.sampling.measure import (
+from lqflow.lattice.extents import Lattice, format_lattice
+from lqflow.models.model import Model
+from lqflow.runtime.precision import Precision
+from lqflow.sampling.measurements import (
     Observables,
     Progress,
     Table,
     means,
     measure,
-    measuring_stream,
+    measuring_source,
     with_doubts,
 )
 from lqflow.sampling.metropolis import independence_metropolis
-from lqflow.sampling.model import Model
-from lqflow.sampling.stream import Stream
+from lqflow.sampling.source import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,17 +88,17 @@ def sample(
     An observable may be an array, or complex. `progress` is called with the number of samples so
     far. Samples that do not support their errors raise a `StatisticsWarning`.
     """
-    stream = measuring_stream(key, model, lattice, n, batch, observables, precision)
-    return analyse(key, stream, measure(stream, progress))
+    source = measuring_source(key, model, lattice, n, batch, observables, precision)
+    return analyse(key, source, measure(source, progress))
 
 
-def analyse(key: PRNGKeyArray, stream: Stream, table: Table) -> Samples:
-    (log_weights, lipschitz, values), chains = table, stream._history
+def analyse(key: PRNGKeyArray, source: Source, table: Table) -> Samples:
+    (log_weights, lipschitz, values), chains = table, source.history_chains
     weights = Weights(log_weights, chains, warn=False)
     held = independence_metropolis(jax.random.split(key, 3)[2], log_weights)
     overall = {"ESS": weights.ess, "var(log w)": weights.log_variance, "ln Z": weights.log_z}
     reweighted = means(values, log_weights, chains)
-    correlated = _correlated_proposals(overall["ln Z"]) if stream.chains else ()
+    correlated = _correlated_proposals(overall["ln Z"]) if source.chains else ()
     metropolis = {
         name: with_doubts(
             name, _along_the_chain(values[name][held], chains), (*each.warnings, *correlated)
@@ -110,11 +110,11 @@ def analyse(key: PRNGKeyArray, stream: Stream, table: Table) -> Samples:
     doubts.announce(found := warnings_of(overall | named), stacklevel=4)
     accepted = np.diff(held) > 0
     return Samples(
-        lattice=stream.lattice,
-        n=stream.n,
+        lattice=source.lattice,
+        n=source.n,
         ess=overall["ESS"],
         log_z=overall["ln Z"],
-        log_z_is_ratio=not stream._sampler.model.prior.normalised,
+        log_z_is_ratio=not source.sampler.model.prior.normalised,
         log_weight_variance=overall["var(log w)"],
         reweighted=reweighted,
         metropolis=metropolis,
@@ -122,8 +122,8 @@ def analyse(key: PRNGKeyArray, stream: Stream, table: Table) -> Samples:
         acceptance_error=estimate(accepted, 1, warn=False).error if len(accepted) > 1 else np.nan,
         lipschitz=float(lipschitz.max()),
         warnings=found,
-        seconds_per_sample=stream._seconds / max(stream._drawn, 1),
-        compile_seconds=stream.compile_seconds,
+        seconds_per_sample=source.seconds / max(source.drawn, 1),
+        compile_seconds=source.compile_seconds,
         log_weights=log_weights,
         values={name: values[name] for name in reweighted},
         held=held,

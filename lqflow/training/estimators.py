@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from lqflow.flows.layer import Flowed, Params
+from lqflow.flows.layer import Flowed, Params, score_path
 from lqflow.lattice.derivatives import field_gradient, to_cotangent
 from lqflow.lattice.geometry import Field, PerField
-from lqflow.sampling.annealing import Weighted, weigh
-from lqflow.sampling.model import Model
+from lqflow.models.model import Model, layer_of
+from lqflow.models.transport import Weighted, weigh
 
 Scalar = Float[Array, ""]
 
@@ -37,7 +37,7 @@ def path_gradient(model: Model, params: Params, start: Field, shares: PerField) 
     prior_score = field_gradient(model.prior.log_density, start)
 
     def flow(params: Params) -> tuple[Field, tuple[Flowed, Field]]:
-        flowed, score = model._layer._score_path(params, start, prior_score)
+        flowed, score = score_path(layer_of(model), params, start, prior_score)
         return flowed.u, (flowed, score)
 
     u, pull, seen = jax.vjp(flow, params, has_aux=True)

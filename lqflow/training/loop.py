@@ -9,13 +9,14 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from lqflow import devices
-from lqflow.devices import AXIS, REPLICATED, SHARDED, Precision
 from lqflow.errors import FlowError, InputError
-from lqflow.flows.layer import check_invertible
-from lqflow.sampling.model import Model
-from lqflow.sampling.priors import StoredPrior, start_chains, stored_fields
-from lqflow.sampling.stream import Stream
+from lqflow.flows.layer import NOT_FINITE, check_invertible
+from lqflow.models.model import Model
+from lqflow.models.priors import StoredPrior, start_chains, stored_fields
+from lqflow.runtime import devices
+from lqflow.runtime.devices import AXIS, REPLICATED, SHARDED
+from lqflow.runtime.precision import Precision, allowing
+from lqflow.sampling.source import Source
 from lqflow.training.step import Estimator, Metrics, Trainer, TrainState
 
 Row = dict[str, float]
@@ -41,7 +42,7 @@ class Loop:
     ) -> None:
         """`restore` gets the shapes of a state, and may return a state to go on from."""
         self._trainer = trainer
-        with devices.allowing(trainer.precision):
+        with allowing(trainer.precision):
             init_key, step_key = jax.random.split(key)
             state = restore(jax.eval_shape(trainer.init, init_key))
             if state is None:
@@ -57,7 +58,7 @@ class Loop:
         def step(key: PRNGKeyArray, state: TrainState) -> tuple[TrainState, Metrics]:
             return self._trainer.step(jax.random.fold_in(key, state.step), state, AXIS)
 
-        with devices.allowing(self._trainer.precision):
+        with allowing(self._trainer.precision):
             self._step, seconds = devices.compile_sharded(
                 step, (self._key, self._supplied()), _SPECS, (_STATE_SPECS, REPLICATED)
             )
@@ -69,11 +70,11 @@ class Loop:
         if not isinstance(prior, StoredPrior):
             return self._state
         rng = np.random.default_rng([*self._seed, self.steps_taken])
-        if prior._log_weights is None:
+        if prior.log_weights is None:
             numbers = rng.integers(prior.count, size=trainer.batch)
         else:
             numbers = rng.choice(
-                prior.count, trainer.batch, p=np.exp(prior._log_weights) / prior.count
+                prior.count, trainer.batch, p=np.exp(prior.log_weights) / prior.count
             )
         fields = stored_fields(prior, numbers, trainer._extents, trainer._dtype)
         return self._state._replace(chains=fields)
@@ -111,21 +112,21 @@ class Loop:
         count = min(count, model.prior.count) if isinstance(model.prior, StoredPrior) else count
         key, options = jax.random.key(0), {"batch": trainer.batch, "precision": trainer.precision}
         try:
-            for _ in Stream(key, model, n=count, **options)._batches(0, None, fields=False):  # type: ignore[arg-type]
+            for _ in Source(key, model, n=count, **options).batches(0, None, fields=False):  # type: ignore[arg-type]
                 pass
         except FlowError as error:
             raise FlowError(f"the trained model cannot be sampled: {error}") from None
 
     def advance(self) -> Row:
         """Take one step. Raises `FlowError` when `PATIENCE` steps in a row had to be skipped."""
-        with devices.allowing(self._trainer.precision):
+        with allowing(self._trainer.precision):
             state, metrics = self._step(self._key, self._supplied())
         row = {name: float(value) for name, value in metrics._asdict().items()}
         if int(state.streak) >= PATIENCE:
             check_invertible(row["lipschitz"])
             raise FlowError(
                 f"the loss or its gradient was not finite in {PATIENCE} steps in a row: "
-                "look for NaN in the action, or lower the learning rate (optimizer.learning_rate)"
+                f"lower the learning rate (optimizer.learning_rate), or {NOT_FINITE}"
             )
         if not int(state.streak):
             self._sound = self._state

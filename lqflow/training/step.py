@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from lqflow import devices
-from lqflow.devices import Precision
 from lqflow.errors import InputError
-from lqflow.extents import Lattice
 from lqflow.flows.layer import Params
+from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
-from lqflow.sampling.annealing import Weighted, transport
-from lqflow.sampling.model import Model, field_bytes, fitting_lattice
-from lqflow.sampling.priors import Chains
+from lqflow.models.model import Model, field_bytes, fitting_lattice, shrunk_params
+from lqflow.models.priors import Chains
+from lqflow.models.transport import Weighted, transport
+from lqflow.runtime import devices
+from lqflow.runtime.memory import check_memory
+from lqflow.runtime.precision import Precision, enabled_dtype
 from lqflow.training.estimators import (
     Moments,
     Scalar,
@@ -85,7 +86,7 @@ class Trainer:
             raise InputError("batch and microbatch must be 1 or more")
         in_flight = self.batch + _FIELDS_IN_FLIGHT * min(self.batch, self.microbatch or self.batch)
         needed = in_flight * field_bytes(self.model, self._extents, self.precision)
-        devices.check_memory(needed, "training")
+        check_memory(needed, "training")
 
     @property
     def _extents(self) -> Lattice:
@@ -93,7 +94,7 @@ class Trainer:
 
     @property
     def _dtype(self) -> Any:
-        return devices.enabled_dtype(self.precision)
+        return enabled_dtype(self.precision)
 
     def init(self, key: PRNGKeyArray, axis_name: str | None = None) -> TrainState:
         """The state at the model's parameters, with the prior's chains thermalised."""
@@ -156,7 +157,7 @@ class Trainer:
             good, (params, opt_state, moments), (state.params, state.opt_state, state.moments)
         )
         excess = jnp.nan_to_num(jnp.clip(metrics.lipschitz / _CEILING - 1, 0, _LARGEST_EXCESS))
-        params = self.model.flow._shrunk(params, 1 - _PULL * excess)
+        params = shrunk_params(self.model, params, 1 - _PULL * excess)
         counts = state.step + 1, state.skipped + ~good, jnp.where(good, 0, state.streak + 1)
         return TrainState(*counts, params, opt_state, moments, chains), metrics
 

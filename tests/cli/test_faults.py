@@ -60,7 +60,7 @@ def test_a_run_survives_signals_at_any_moment_bit_for_bit(uninterrupted, tmp_pat
 FULL_DISK = """
 import resource, sys
 from lqflow.cli.main import main
-import lqflow.runs.run as run
+import lqflow.jobs.train as run
 
 def on_a_full_disk(*arguments, **options):
     resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))

@@ -30,7 +30,7 @@ def test_a_single_chain_gets_one_device_and_so_all_the_cores():
     code = """
 import os, jax
 from lqflow.cli.main import main
-from lqflow.devices import cores_per_device
+from lqflow.runtime.devices import cores_per_device
 
 os.sched_getaffinity = lambda _: range(6)
 try:

@@ -16,7 +16,7 @@ from lqflow import (
     Staple,
     active_loop_choices,
 )
-from tests.flows.checker import check_layer
+from lqflow.testing import check_layer
 from tests.helpers import Mobius, slow
 
 CHECKERBOARD = LinkMask(2, width=2)
@@ -35,7 +35,9 @@ OWN_POTENTIAL = Potential(
     size=2,
 )
 
-# name: layer, N, lattice, and the largest spread of the parameters if no Lipschitz bound sets it
+EVEN = LinkMask.for_even_extents(3)
+
+# name: layer, N, lattice
 CASES = {
     "staple-u1-2d": (Staple(LinkMask(2)), 1, (4, 8)),
     "staple-u1-4d": (Staple(LinkMask(4, (2,), phase=3)), 1, (4, 4, 4, 4)),
@@ -51,22 +53,41 @@ CASES = {
         Spectral(LinkMask(3), "u1", ATTENTION, active_loop_choices(LinkMask(3), "chair")[3]),
         1,
         (4, 4, 4),
-        0.3,
     ),
-    "spectral-su2-3d-locations": (Spectral(LOCATIONS, "su2", CHAIRS), 2, (2, 4, 2), 0.4),
+    "spectral-su2-3d-locations": (Spectral(LOCATIONS, "su2", CHAIRS), 2, (2, 4, 2)),
     "spectral-su3-2d-cartesian": (
         Spectral(LinkMask(2), "su3", CONV, coordinates="cartesian"),
         3,
         (4, 4),
-        0.3,
     ),
     "spectral-su3-4d-locations": (
         Spectral(PAPER_LOCATIONS, "su3", ATTENTION),
         3,
         (2, 4, 2, 2),
-        0.3,
     ),
-    "spectral-su4-2d": (Spectral(CHECKERBOARD, "su4", bins=2), 4, (2, 2), 0.5),
+    "spectral-su3-2d-learned-all-choices": (
+        Stack(
+            Spectral(
+                CHECKERBOARD, "su3", bins=2, choices=active_loop_choices(CHECKERBOARD), learned=True
+            ),
+            2,
+        ),
+        3,
+        (2, 2),
+    ),
+    "spectral-su2-3d-learned-locations": (
+        Spectral(LOCATIONS, "su2", learned=True, smearing=2, nonlinear=True),
+        2,
+        (2, 4, 2),
+    ),
+    "spectral-u1-4d-learned": (Spectral(PAPER, "u1", learned=True, smearing=0), 1, (2, 4, 2, 2)),
+    "spectral-su4-2d-learned": (
+        Spectral(LinkMask(2), "su4", loops=[(1, 2, 2, -1, -2, -2)], bins=1, learned=True),
+        4,
+        (4, 4),
+    ),
+    "staple-su2-3d-even-extents": (Staple(EVEN, 2, nonlinear=True), 2, (2, 6, 2)),
+    "spectral-su4-2d": (Spectral(CHECKERBOARD, "su4", bins=2), 4, (2, 2)),
     "residual-su3-4d": (PlaquetteResidual(LinkMask(4, width=2), SEPARABLE), 3, (2, 2, 2, 2)),
     "residual-su2-3d": (
         PlaquetteResidual(LinkMask(3, width=2), symmetry="isotropic"),
@@ -91,20 +112,20 @@ CASES = {
         ),
         1,
         (2, 4, 2, 2),
-        0.5,
     ),
     "inverse-su2-2d": (Inverse(Staple(CHECKERBOARD, 0)), 2, (2, 2)),
-    "own-layer": (Mobius(CHECKERBOARD), 1, (2, 4), 1.0),
+    "own-layer": (Mobius(CHECKERBOARD), 1, (2, 4)),
     "nested": (
         Chain([Stack(Chain([Mobius(CHECKERBOARD), Staple(LinkMask(2), 0)])), Mobius(LinkMask(2))]),
         1,
         (4, 4),
-        0.6,
     ),
 }
 
 
 SLOW = {
+    "spectral-su2-3d-learned-locations",
+    "spectral-su4-2d-learned",
     "staple-su2-3d-smeared-twice",
     "staple-u1-2d-network",
     "spectral-su3-2d-cartesian",
@@ -119,4 +140,5 @@ SLOW = {
 
 @pytest.mark.parametrize("case", [slow(case) if case in SLOW else case for case in CASES])
 def test_layer_is_equivariant_invertible_and_has_the_brute_force_jacobian(case):
-    check_layer(*CASES[case])
+    layer, n, lattice = CASES[case]
+    assert check_layer(layer, f"su{n}" if n > 1 else "u1", lattice, tolerance=1e-10) is None

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ import safetensors.numpy
 import lqflow
 from lqflow import Chain, Frame, Inverse, LinkMask, Stack, Staple
 from lqflow.io.arrays import digest
+from lqflow.io.description import agree, describe
+from tests import helpers
 from tests.helpers import Mobius, random_params, small_model
 
 
@@ -53,7 +56,7 @@ def test_own_layers_and_actions_are_asked_for_and_never_stored(path):
     flow = Stack(Mobius(LinkMask(2)))
     model = lqflow.Model(flow, random_params(flow, 1), lqflow.Haar("u1"), lqflow.plaquette)
     lqflow.save(path, model)
-    with pytest.raises(lqflow.InputError, match=r"own Mobius.*flow=\.\.\."):
+    with pytest.raises(lqflow.InputError, match=r"own Mobius.*--module.*flow=\.\.\."):
         lqflow.load(path)
     with pytest.raises(lqflow.InputError, match=r"own plaquette.*action=\.\.\."):
         lqflow.load(path, flow=flow)
@@ -61,6 +64,33 @@ def test_own_layers_and_actions_are_asked_for_and_never_stored(path):
         lqflow.load(path, flow=replace(flow, sweeps=2), action=lqflow.plaquette)
     back = lqflow.load(path, flow=flow, action=lqflow.plaquette)
     np.testing.assert_array_equal(back.params["strength"], model.params["strength"])
+
+
+def test_own_parts_come_back_from_their_module_and_from_nowhere_else(path):
+    flow = Stack(Mobius(LinkMask(2, phase=1)))
+    model = lqflow.Model(flow, random_params(flow, 1), lqflow.Haar("u1"), lqflow.Wilson(1.0))
+    lqflow.save(path, model)
+    assert lqflow.load(path, modules=helpers).flow == flow
+
+    rewrite(path, lambda h, _: h.update(model=h["model"].replace("Mobius", "dataclass")))
+    with pytest.raises(lqflow.InputError, match="define no dataclass"):
+        lqflow.load(path, modules=helpers)
+
+    def python(u):  # the module has another function of this name
+        return lqflow.plaquette(u)
+
+    lqflow.save(path, replace(model, action=python))
+    with pytest.raises(lqflow.InputError, match="top level"):
+        lqflow.load(path, modules=helpers)
+
+
+def test_a_job_that_knew_a_part_by_its_name_alone_still_agrees_with_it():
+    potential = lqflow.Potential([(1, 2, -1, -2)], max, 1)
+    parts = Mobius(LinkMask(2)), lqflow.GradientResidual(LinkMask(2), potential), partial(max, 1)
+    assert all(agree({"custom": type(part).__name__}, describe(part)) for part in parts)
+    plain, sparser = LinkMask(2), LinkMask(2, also=[(2, (1, 0))])
+    assert not agree(describe(plain), describe(sparser))
+    assert not agree(describe(Mobius(sparser)), describe(Mobius(plain)))
 
 
 def test_no_truncation_or_flipped_bit_goes_unnoticed(path):

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import lqflow
-from lqflow import devices
 from lqflow.kernels import dispatch
 from lqflow.kernels.matrices import unitarise
-from lqflow.sampling.heatbath import sweeps
+from lqflow.lattice.actions import couplings_of
+from lqflow.mcmc.heatbath import sweeps
+from lqflow.runtime import devices
 from tests import reference
 from tests.helpers import KEY, random_params
 from tests.kernels.compare import native
@@ -26,7 +27,7 @@ def every_kernel(params, lattice):
     u = lqflow.Group("su3").haar(KEY, (*lattice, 2))
     flowed, pull = jax.vjp(lambda *both: FLOW.watch(*both)[:2], params, u)
     cooled = unitarise(lqflow.stout_smear(u, 0.1))
-    heated = sweeps(KEY, u, lqflow.Wilson(2.0)._couplings, 1, 1)
+    heated = sweeps(KEY, u, couplings_of(lqflow.Wilson(2.0)), 1, 1)
     return flowed, pull(flowed), cooled, heated, lqflow.field_gradient(lqflow.plaquette, u)
 
 

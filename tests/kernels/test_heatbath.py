@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import lqflow
-from lqflow.sampling.heatbath import sweeps
+from lqflow.lattice.actions import couplings_of
+from lqflow.mcmc.heatbath import sweeps
 from tests import reference
 from tests.helpers import KEY, assert_close, slow
 from tests.kernels.compare import check_against_twin, compile_on, native, native_paths
@@ -33,7 +34,7 @@ def test_sweeps_draw_the_same_links_as_the_twin(n, lattice, action, dtype):
     cases = [[KEY, np.stack([u, u]).astype(dtype)] for u in starts]
     overrelaxations = int(dtype == C128 or n < 4)
     check_against_twin(
-        lambda key, u: sweeps(key, u, action._couplings, 1, overrelaxations),
+        lambda key, u: sweeps(key, u, couplings_of(action), 1, overrelaxations),
         *cases,
         roundings=20_000 if n < 6 else 1e7,
     )
@@ -44,12 +45,14 @@ def test_nan_reaches_the_caller(n):
     u = reference.random_field(0, (4, 4), n)
     u[1, 2, 0] = np.nan
     for path in ["jax", *native_paths()]:
-        sweep = compile_on(path, lambda u: sweeps(KEY, u, lqflow.Wilson(1.0)._couplings, 1, 0), u)
+        sweep = compile_on(
+            path, lambda u: sweeps(KEY, u, couplings_of(lqflow.Wilson(1.0)), 1, 0), u
+        )
         assert np.isnan(sweep(u)[1, 2]).all()
 
 
 def test_another_generator_runs_on_the_twin():
-    u, couplings = reference.unit_field((2, 2), 2), lqflow.Wilson(1.0)._couplings
+    u, couplings = reference.unit_field((2, 2), 2), couplings_of(lqflow.Wilson(1.0))
     with native():
         sweep = jax.jit(lambda key: sweeps(key, u, couplings, 1, 0))
         assert '"heatbath"' in sweep.lower(jax.random.PRNGKey(0)).as_text()

@@ -4,8 +4,8 @@ import pytest
 import scipy.linalg
 
 import lqflow
-from lqflow.extents import parse_lattice
 from lqflow.lattice.derivatives import for_each_field
+from lqflow.lattice.extents import parse_lattice
 from tests import reference
 from tests.helpers import assert_close
 

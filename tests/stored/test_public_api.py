@@ -27,6 +27,9 @@ def signature(function):
 
 
 def python_lines(name, thing):
+    if inspect.ismodule(thing):
+        yield from (f"{name}.{key}{signature(getattr(thing, key))}" for key in thing.__all__)
+        return
     if not inspect.isclass(thing):
         yield f"{name}{signature(thing)}"
         return

@@ -47,7 +47,7 @@ class Residual(Coupling):
     def step_all(
         self, params: Params, links: Links, inputs: Inputs, derivative: bool
     ) -> tuple[Array, ...]:
-        """`(x,)`, or with `derivative` `(x, D)`, for all links. Override it if you have a closed form.
+        """`(x,)`, or with `derivative` `(x, D)`, for all links. A closed form can override it.
 
         x has the coordinates of X in `Group.generators`, with the shape `(links, generators)`.
         D_ab is ∂x_a/∂ω_b under U -> exp(ω) U, by default from differentiating `step`.

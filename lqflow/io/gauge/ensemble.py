@@ -1,7 +1,8 @@
 """What a list of gauge files is: its order, chains, weights, boundary and action."""
 
+import functools
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from lqflow.io.description import CustomPartError, build
 from lqflow.io.gauge.listing import Paths, chains_by_name, gauge_files
 from lqflow.io.sample_folder import SampleFolder
 from lqflow.lattice.actions import GaugeAction
+from lqflow.runtime import hosts
 
 _MODEL = "flow", "prior", "action", "parameters"
 
@@ -23,12 +25,13 @@ class Ensemble:
     chains: list[int]
     log_weights: list[float] | None
     actions: list[Any]
+    open_time: list[bool]
 
     @property
     def files(self) -> list[Path]:
         return [Path(name) for name in self.names]
 
-    @property
+    @functools.cached_property
     def action(self) -> GaugeAction | None:
         """The action that the files follow, with their weights, if it is known."""
         try:
@@ -51,12 +54,20 @@ def _plain(action: Any) -> GaugeAction:
 
 def recorded_open(folder: Path) -> bool:
     """Whether this is a folder of lqflow's samples, of a theory that is open in time."""
-    action = SampleFolder(folder).record().job.get("action")
+    return _is_open(SampleFolder(folder).record().job)
+
+
+def _is_open(job: dict[str, Any]) -> bool:
+    action = job.get("action")
     return isinstance(action, dict) and bool(action.get("open_time"))
 
 
 def read_ensemble(paths: Paths, chains: int | None = None) -> Ensemble:
-    """With `chains`, the files come in turn from so many chains, whatever their names say."""
+    """The first process reads for all. With `chains`, the files come in turn from so many."""
+    return Ensemble(**hosts.from_leader(lambda: asdict(_read(paths, chains))))
+
+
+def _read(paths: Paths, chains: int | None) -> Ensemble:
     files = gauge_files(paths)
     folders = dict.fromkeys(path.resolve().parent for path in files)
     records = {folder: SampleFolder(folder).record() for folder in folders}
@@ -87,4 +98,5 @@ def read_ensemble(paths: Paths, chains: int | None = None) -> Ensemble:
         chains=[numbers[key] for key in keys],
         log_weights=[row.log_weight for path in files if (row := rows[path])] if weighted else None,
         actions=list(actions.values()),
+        open_time=[_is_open(records[path.resolve().parent].job) for path in files],
     )

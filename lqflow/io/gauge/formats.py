@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lqflow.errors import GaugeFileWarning, InputError
-from lqflow.extents import format_lattice, parse_lattice
 from lqflow.groups.group import Group
 from lqflow.io.files import atomic_file
 from lqflow.io.gauge import hirep, lime, links, milc, nersc, npy, openqcd
 from lqflow.io.gauge.links import HostField, Survey
 from lqflow.io.gauge.packing import packing_of, unpacked
 from lqflow.io.gauge.payload import Claim, Hints, OtherContentError, Stored
+from lqflow.lattice.extents import format_lattice, parse_lattice
 from lqflow.lattice.geometry import batch_shape, lattice_of
 
 # openQCD and HiRep come last, because they have no magic number.

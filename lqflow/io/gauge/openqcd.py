@@ -8,10 +8,10 @@ from typing import BinaryIO
 import numpy as np
 
 from lqflow.errors import InputError
-from lqflow.extents import Lattice
 from lqflow.io.gauge import links
 from lqflow.io.gauge.links import HostField
 from lqflow.io.gauge.payload import Hints, Layout, Stored, empty_field
+from lqflow.lattice.extents import Lattice
 
 _HEADER = struct.Struct("<4id")
 _TOLERANCE = 1e-6

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from lqflow.devices import check_host_memory
 from lqflow.errors import InputError
+from lqflow.runtime.memory import check_host_memory
 
 _OPENERS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b\x08": gzip.open,

@@ -7,10 +7,10 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from jaxtyping import UInt32
 
-from lqflow.devices import check_host_memory
 from lqflow.errors import InputError
-from lqflow.extents import Lattice, format_lattice
 from lqflow.io.gauge.links import HostField, complete_last_row, time_slices
+from lqflow.lattice.extents import Lattice, format_lattice
+from lqflow.runtime.memory import check_host_memory
 
 Words = UInt32[np.ndarray, " words"]
 

@@ -1,7 +1,7 @@
 """An ensemble of gauge files as a prior."""
 
 import functools
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 import jax
@@ -9,17 +9,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Complex, Float, Int, PRNGKeyArray
 
-from lqflow import hosts
 from lqflow.errors import InputError
-from lqflow.extents import Lattice
 from lqflow.io.gauge.ensemble import Ensemble, read_ensemble
 from lqflow.io.gauge.formats import read_stored
 from lqflow.io.gauge.links import HostField
 from lqflow.io.gauge.listing import Paths, path_names
 from lqflow.lattice.actions import is_open
 from lqflow.lattice.derivatives import FieldFunction, for_each_field
+from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
-from lqflow.sampling.priors import Chains, StoredPrior
+from lqflow.models.priors import Chains, StoredPrior
 
 _CACHE_BYTES = 1 << 30
 
@@ -46,7 +45,7 @@ class GaugeFiles(StoredPrior):
 
     @functools.cached_property
     def _ensemble(self) -> Ensemble:
-        return Ensemble(**hosts.from_leader(lambda: asdict(read_ensemble(self.paths))))
+        return read_ensemble(self.paths)
 
     @functools.cached_property
     def files(self) -> list[Path]:
@@ -54,11 +53,11 @@ class GaugeFiles(StoredPrior):
         return self._ensemble.files
 
     @property
-    def _chain_numbers(self) -> Int[np.ndarray, " count"]:
+    def chain_numbers(self) -> Int[np.ndarray, " count"]:
         return np.array(self._ensemble.chains)
 
     @functools.cached_property
-    def _log_weights(self) -> Float[np.ndarray, " count"] | None:
+    def log_weights(self) -> Float[np.ndarray, " count"] | None:
         if self._ensemble.log_weights is None:
             return None
         logs = np.array(self._ensemble.log_weights) - max(self._ensemble.log_weights)
@@ -81,8 +80,8 @@ class GaugeFiles(StoredPrior):
         if (k, lattice) in self._cache:
             return self._cache[k, lattice]
         stored = read_stored(self.files[k], lattice, self.group, self.remove_sign)
-        recorded, u = self._ensemble.action, stored.u
-        if (stored.open_time or (recorded and recorded.open_time)) and not is_open(self.action):
+        u = stored.u
+        if (stored.open_time or self._ensemble.open_time[k]) and not is_open(self.action):
             raise InputError(
                 f"{self.files[k]} has open boundaries in time, and the prior's action does not: "
                 "use a model with open_time"
@@ -100,9 +99,19 @@ class GaugeFiles(StoredPrior):
             u = u.at[..., -1, -1, :, :].set(free)
         return None, u
 
-    @property
-    def _action(self) -> FieldFunction:
+    def as_action(self) -> FieldFunction:
         return self.action
 
     def log_density(self, u: Field) -> PerField:
         return -for_each_field(self.action, u)
+
+
+@dataclass(frozen=True)
+class ListedFiles(GaugeFiles):
+    """The files of an ensemble that has been read already."""
+
+    ensemble: Ensemble
+
+    @functools.cached_property
+    def _ensemble(self) -> Ensemble:
+        return self.ensemble

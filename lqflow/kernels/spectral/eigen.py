@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from lqflow.devices import stored
+from lqflow.kernels.barrier import stored
 from lqflow.kernels.planar import (
     Planar,
     dagger,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lqflow.devices import stored
+from lqflow.kernels.barrier import stored
 
 Unit = Float[Array, " links"]
 Knots = Float[Array, "knots links"]

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from lqflow.devices import stored
 from lqflow.kernels import dispatch
+from lqflow.kernels.barrier import stored
 from lqflow.kernels.layouts import call_planar
 from lqflow.kernels.planar import Links, PerLink, dagger, identity_like, mul, phase_factor
 from lqflow.kernels.spectral.cell import Coefficients, Coordinates, Gaps, fraction, map_cell, sinc

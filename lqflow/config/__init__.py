@@ -1,0 +1,1 @@
+"""The schema of a config, the presets and the shipped models."""

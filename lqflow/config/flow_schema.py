@@ -1,0 +1,252 @@
+"""The `[flow]` table of a config, and the layers that it stands for."""
+
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from lqflow.config.custom import Name, Options, check_custom, instance, own_class, own_potential
+from lqflow.config.values import (
+    Count,
+    Integer,
+    Natural,
+    Positive,
+    Real,
+    Section,
+    Word,
+    tidy,
+)
+from lqflow.errors import InputError
+from lqflow.flows.chain import Chain
+from lqflow.flows.context import Context, Dtype
+from lqflow.flows.layer import Layer
+from lqflow.flows.residual.gradient import GradientResidual
+from lqflow.flows.residual.polynomial import PlaquetteResidual, Symmetry
+from lqflow.flows.residual.staple import Staple
+from lqflow.flows.stack import Stack
+from lqflow.groups.group import Group
+from lqflow.io.user_modules import Imported
+from lqflow.lattice.geometry import Frame
+from lqflow.lattice.loop_masks import active_loop_choices, check_coverage
+from lqflow.lattice.masks import Condition, LinkMask
+
+Alternation = Annotated[Literal["rotate", "lead", "none"], Word]
+Rounds = Annotated[Natural, Field(le=8)]
+Widths = tuple[Annotated[Count, Field(le=1 << 16)], ...]
+Loop = Annotated[str | tuple[Integer, ...], Word]
+
+
+Width = Annotated[Count, Field(le=1024)]
+
+_NETWORK_KEYS = "channels", "kernel", "heads", "before", "after", "activation"
+
+
+class ConditionConfig(Section):
+    width: Width
+    shifts: tuple[Integer, ...]
+    phase: Natural = 0
+
+
+class MaskConfig(Section):
+    orientations: tuple[Natural, ...] = (0,)
+    width: Width = 4
+    phase: Natural = 0
+    shift_axes: tuple[Natural, ...] = ()
+    shifts: tuple[Integer, ...] = ()
+    also: tuple[ConditionConfig, ...] = ()
+    even_extents: bool = False
+
+    @model_validator(mode="after")
+    def _even_extents_stand_alone(self) -> Self:
+        if self.even_extents and self.model_copy(update={"even_extents": False}) != MaskConfig():
+            raise ValueError("even_extents is a whole mask, and takes no other key")
+        return self
+
+    def build(self, dims: int, alternation: Alternation) -> LinkMask:
+        if self.even_extents:
+            return LinkMask.for_even_extents(dims)
+        also = tuple(Condition(**each.model_dump()) for each in self.also)
+        mask = LinkMask(dims, **self.model_dump(exclude={"also", "even_extents"}), also=also)
+        # A location coupling has every orientation, whichever axis leads.
+        if alternation == "none" or len(mask.orientations) == dims:
+            return mask
+        return mask.alternation(alternation)[0]
+
+
+class ContextConfig(Section):
+    loops: Annotated[tuple[Loop, ...], Field(min_length=1)] = ("plaquette",)
+    network: Annotated[Literal["conv", "separable", "attention"], Word] = "conv"
+    channels: Widths = (32, 32)
+    kernel: Count = 3
+    heads: Count = 4
+    before: Widths = ()
+    after: Widths = ()
+    activation: Annotated[Literal["leaky_relu", "silu"], Word] = "leaky_relu"
+    dtype: Annotated[Dtype, Word] | None = None
+    bias: bool = True
+    custom: Name | None = None
+    options: Options | None = None
+
+    @model_validator(mode="after")
+    def _one_network(self) -> Self:
+        check_custom(self, *_NETWORK_KEYS, "network")
+        return self
+
+    def build(self, modules: Imported) -> Context:
+        import flax.linen  # slow to import
+
+        from lqflow.nets.network import Network
+
+        if self.custom:
+            kind = own_class(self.custom, modules, flax.linen.Module)
+            network = instance(kind, self.options or {}, {})
+        else:
+            network = Network(self.network, **self.model_dump(include=set(_NETWORK_KEYS)))
+        return Context(network, self.loops, self.dtype, self.bias)
+
+
+class Setting(NamedTuple):
+    """What a layer's entry needs to know of the rest of the config."""
+
+    mask: LinkMask
+    context: Context | None
+    group: Group
+    beta_per_update: float
+    sweeps: int
+    modules: Imported
+
+
+class LayerConfig(Section):
+    mask: MaskConfig = MaskConfig()
+    use_context: bool = True
+    context: ContextConfig | None = None
+
+
+class StapleConfig(LayerConfig):
+    kind: Literal["staple"] = "staple"
+    smearing: Rounds = 1
+    stout: Real | None = None
+    nonlinear: bool = False
+    scale: Positive = 1.0
+
+    def build(self, setting: Setting) -> Layer:
+        stout = self.stout
+        if stout is None:
+            leading_order = setting.beta_per_update / (4 * setting.group.dimension)
+            safe = 0.25 / (setting.mask.dims - 1)  # half the Lipschitz bound on a unit field
+            stout = max(-safe, min(leading_order, safe))
+        return Staple(
+            setting.mask,
+            self.smearing,
+            stout,
+            setting.context,
+            nonlinear=self.nonlinear,
+            scale=self.scale,
+        )
+
+
+class ResidualConfig(LayerConfig):
+    kind: Literal["residual"] = "residual"
+    symmetry: Annotated[Symmetry, Word] = "reflection"
+    lipschitz: Real | None = None
+
+    def build(self, setting: Setting) -> Layer:
+        context = setting.context or Context()
+        return PlaquetteResidual(setting.mask, context, self.symmetry, self.lipschitz)
+
+
+class SpectralConfig(LayerConfig):
+    kind: Literal["spectral"] = "spectral"
+    loop: Loop = "plaquette"
+    choice: Natural | Annotated[Literal["all"], Word] = 0
+    loops: tuple[tuple[Integer, ...], ...] = ()
+    bins: Count = 6
+    coordinates: Annotated[Literal["polar", "cartesian"], Word] = "polar"
+    learned: bool = False
+    smearing: Rounds = 1
+    nonlinear: bool = False
+
+    def build(self, setting: Setting) -> Layer:
+        from lqflow.flows.spectral import Spectral  # distrax is slow to import
+
+        mask, context = setting.mask, setting.context or Context()
+        options = self.model_dump(
+            include={"bins", "coordinates", "learned", "smearing", "nonlinear"}
+        )
+        if self.loops and (self.loop, self.choice) != ("plaquette", 0):
+            raise InputError("give a spectral layer its loops, or a loop and a choice, not both")
+        choices = [self.loops] if self.loops else active_loop_choices(mask, self.loop)
+        if self.choice == "all":
+            if setting.sweeps < len(choices):
+                raise InputError(
+                    f"each sweep takes one of {len(choices)} choices of active loop, so "
+                    f"flow.sweeps must be {len(choices)} or more"
+                )
+            return Spectral(mask, setting.group, context, choices=choices, **options)
+        if self.choice >= len(choices):
+            raise InputError(
+                f"this mask has active loops 0 to {len(choices) - 1}, not {self.choice}"
+            )
+        return Spectral(mask, setting.group, context, choices[self.choice], **options)
+
+
+class GradientConfig(LayerConfig):
+    kind: Literal["gradient"] = "gradient"
+    potential: Name
+
+    def build(self, setting: Setting) -> Layer:
+        potential = own_potential(self.potential, setting.modules)
+        return GradientResidual(setting.mask, potential, setting.context or Context())
+
+
+class CustomConfig(LayerConfig):
+    kind: Literal["custom"] = "custom"
+    custom: Name
+    options: Options = Field(default_factory=dict)
+
+    def build(self, setting: Setting) -> Layer:
+        offered = {"mask": setting.mask, "context": setting.context, "group": setting.group}
+        return instance(own_class(self.custom, setting.modules, Layer), self.options, offered)
+
+
+def _with_kind(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    kind = table.get("kind", "custom" if "custom" in table else "staple")
+    return table | {"kind": tidy(kind)}
+
+
+AnyLayer = Annotated[
+    StapleConfig | ResidualConfig | SpectralConfig | GradientConfig | CustomConfig,
+    Field(discriminator="kind"),
+    BeforeValidator(_with_kind),
+]
+
+
+class StochasticConfig(Section):
+    levels: Count
+    updates: Natural = 1
+    overrelaxation: Natural = 1
+
+
+class FlowConfig(Section):
+    sweeps: Count = 1
+    alternation: Alternation = "rotate"
+    phases: tuple[Natural, ...] = ()
+    context: ContextConfig | None = None
+    stochastic: StochasticConfig | None = None
+    layers: Annotated[tuple[AnyLayer, ...], Field(min_length=1)] = (StapleConfig(),)
+
+    def build(self, dims: int, group: Group, beta_change: float, modules: Imported) -> Stack:
+        layers, beta_per_update = [], beta_change / self.sweeps / len(self.layers)
+        for entry in self.layers:
+            mask, own = entry.mask.build(dims, self.alternation), entry.context or self.context
+            context = own.build(modules) if own and entry.use_context else None
+            layers.append(
+                entry.build(Setting(mask, context, group, beta_per_update, self.sweeps, modules))
+            )
+        layer = layers[0] if len(layers) == 1 else Chain(layers)
+        if self.alternation == "none" or not layer.masks:
+            return Stack(layer, self.sweeps, [Frame(0, (0,) * dims)])
+        flow = Stack(layer, self.sweeps, layer.masks[0].frames(self.phases))
+        check_coverage(flow.masks)
+        return flow

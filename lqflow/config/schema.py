@@ -1,0 +1,186 @@
+"""What a config may say, and the objects that it stands for."""
+
+import itertools
+from typing import Annotated, Literal, Self
+
+import jax
+import optax
+from jaxtyping import PRNGKeyArray
+from pydantic import AfterValidator, BeforeValidator, model_validator
+
+from lqflow.config.custom import Name, Options, check_custom, own_action
+from lqflow.config.flow_schema import FlowConfig
+from lqflow.config.values import Count, Extents, Fraction, Natural, Positive, Real, Section, Word
+from lqflow.flows.context import in_networks
+from lqflow.flows.stack import Stack
+from lqflow.groups.group import Group
+from lqflow.io.gauge.prior import GaugeFiles
+from lqflow.io.user_modules import Imported
+from lqflow.lattice.actions import GaugeAction, named_action
+from lqflow.lattice.derivatives import FieldFunction
+from lqflow.lattice.extents import parse_lattice
+from lqflow.mcmc.hmc import HMC
+from lqflow.models.chain_priors import Heatbath, MarkovChains
+from lqflow.models.model import Model
+from lqflow.models.priors import Haar, Prior
+from lqflow.models.stochastic import StochasticFlow
+from lqflow.runtime.memory import check_memory
+from lqflow.runtime.precision import Precision
+from lqflow.training.soap import soap
+from lqflow.training.step import Estimator, Trainer
+
+FORMAT = 1
+
+ActionName = Annotated[Literal["wilson", "symanzik", "iwasaki"], Word]
+
+
+class ActionConfig(Section):
+    """The keys that the target and the prior share."""
+
+    c1: Real | None = None
+    custom: Name | None = None
+    options: Options | None = None
+
+    @model_validator(mode="after")
+    def _one_action(self) -> Self:
+        check_custom(self, "action", "c1", "open_time")
+        return self
+
+
+class TargetConfig(ActionConfig):
+    group: Annotated[str, AfterValidator(lambda name: Group(name).name)]
+    beta: Real
+    action: ActionName = "wilson"
+    open_time: bool = False
+
+    def build(self, modules: Imported) -> FieldFunction:
+        if self.custom:
+            return own_action(self.custom, modules, self.beta, self.options or {})
+        return named_action(self.action, self.beta, self.c1, self.open_time)
+
+
+class PriorConfig(ActionConfig):
+    beta: Real = 0.0
+    action: ActionName | None = None
+    open_time: bool | None = None
+    hmc_steps: Count = 10
+    updates: Count = 2
+    overrelaxation: Natural = 1
+    thermalisation: Natural = 100
+    files: Annotated[
+        tuple[str, ...], BeforeValidator(lambda paths: [paths] if isinstance(paths, str) else paths)
+    ] = ()
+    remove_sign: bool = False
+
+    @model_validator(mode="after")
+    def _files_have_a_beta(self) -> Self:
+        if self.files and not self.beta:
+            raise ValueError("files need prior.beta, the coupling at which they were made")
+        return self
+
+    def build(self, target: TargetConfig, modules: Imported) -> Prior:
+        group = Group(target.group)
+        if not self.beta:
+            return Haar(group)
+        keys = {"action", "c1", "custom", "options"}
+        if own := self.model_dump(include=keys, exclude_none=True):
+            own = {key: own.get(key, TargetConfig.model_fields[key].default) for key in keys}
+        own |= self.model_dump(include={"beta", "open_time"}, exclude_none=True)
+        theory = target.model_copy(update=own)
+        action = theory.build(modules)
+        if self.files:
+            return GaugeFiles(group, action, self.files, remove_sign=self.remove_sign)
+        if theory.custom or not isinstance(action, GaugeAction):
+            kernel = HMC(action, self.hmc_steps)
+            return MarkovChains(group, kernel, self.updates, self.thermalisation)
+        counts = self.updates, self.overrelaxation, self.thermalisation
+        return Heatbath(group, self.beta, *counts, c1=action.c1, open_time=action.open_time)
+
+
+class OptimizerConfig(Section):
+    kind: Annotated[Literal["adam", "soap"], Word] = "adam"
+    learning_rate: Positive = 0.01
+    network_factor: Positive = 1.0
+    schedule: Annotated[Literal["constant", "cosine", "stepwise"], Word] = "cosine"
+    warmup: Natural = 10
+    final_fraction: Fraction = 0.02
+    drops: tuple[tuple[Count, Positive], ...] = ()
+    b1: Fraction = 0.9
+    b2: Fraction = 0.95
+    epsilon: Positive = 1e-8
+    clip: Positive | None = None
+
+    @model_validator(mode="after")
+    def _drops_are_stepwise(self) -> Self:
+        if self.drops and self.schedule != "stepwise":
+            raise ValueError('drops need schedule = "stepwise"')
+        if any(a >= b for (a, _), (b, _) in itertools.pairwise(self.drops)):
+            raise ValueError("drops must be in the order of their steps")
+        return self
+
+    def rate(self, steps: int) -> optax.Schedule:
+        if self.schedule == "cosine":
+            decay = optax.cosine_decay_schedule(self.learning_rate, steps, self.final_fraction)
+        else:
+            rates = [self.learning_rate, *(rate for _, rate in self.drops)]
+            pieces = [optax.constant_schedule(rate) for rate in rates]
+            decay = optax.join_schedules(pieces, [step for step, _ in self.drops])
+        ramp = optax.linear_schedule(1 / (self.warmup + 1), 1.0, max(self.warmup, 1))
+        return lambda step: ramp(step) * decay(step)
+
+    def build(self, steps: int) -> optax.GradientTransformation:
+        clip = optax.clip_by_global_norm(self.clip) if self.clip else optax.identity()
+        adam = (soap if self.kind == "soap" else optax.adam)(
+            self.rate(steps), self.b1, self.b2, self.epsilon
+        )
+        return optax.chain(clip, adam, optax.masked(optax.scale(self.network_factor), in_networks))
+
+
+class TrainConfig(Section):
+    lattice: Extents
+    steps: Count = 400
+    batch: Count = 4
+    microbatch: Count | None = None
+    estimator: Annotated[Estimator, Word] = "path"
+    precision: Annotated[Precision, Word] = "single"
+    seed: Natural = 0
+    init: str | None = None
+    checkpoint_every: Count = 100
+
+
+class Config(Section):
+    format: Count = FORMAT
+    target: TargetConfig
+    prior: PriorConfig = PriorConfig()
+    flow: FlowConfig = FlowConfig()
+    train: TrainConfig
+    optimizer: OptimizerConfig = OptimizerConfig()
+
+    def build_flow(self, modules: Imported = ()) -> Stack:
+        """The layers: of the whole flow, or of one level of a stochastic flow."""
+        lattice = parse_lattice(self.train.lattice)
+        beta_change = (self.target.beta - self.prior.beta) / self._levels
+        flow = self.flow.build(len(lattice), Group(self.target.group), beta_change, modules)
+        flow.check_lattice(lattice)
+        return flow
+
+    @property
+    def _levels(self) -> int:
+        return self.flow.stochastic.levels if self.flow.stochastic else 1
+
+    def model(self, key: PRNGKeyArray, modules: Imported = ()) -> Model:
+        """The untrained model."""
+        stack, stochastic = self.build_flow(modules), self.flow.stochastic
+        prior, action = self.prior.build(self.target, modules), self.target.build(modules)
+        one_layer = sum(
+            leaf.size for leaf in jax.tree.leaves(jax.eval_shape(stack.layer.init, key))
+        )
+        depth = stack.depth * self._levels
+        check_memory(16 * one_layer * depth, f"a flow of depth {depth}")
+        flow = StochasticFlow(stack, **stochastic.model_dump()) if stochastic else stack
+        params = jax.jit(flow.init)(key)
+        return Model(flow, params, prior, action, parse_lattice(self.train.lattice))
+
+    def trainer(self, model: Model) -> Trainer:
+        options = self.train.model_dump(include={"batch", "microbatch", "estimator", "precision"})
+        return Trainer(model, self.optimizer.build(self.train.steps), **options)

@@ -1,0 +1,1 @@
+"""Work that goes into a folder, and resumes there."""

@@ -1,0 +1,212 @@
+"""Train from a config into a run folder, or go on where that run stopped."""
+
+import dataclasses
+import functools
+import json
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from lqflow.config.reading import (
+    config_text,
+    differences,
+    earlier_configs,
+    parse_config,
+    read_config,
+)
+from lqflow.config.schema import Config
+from lqflow.errors import FlowError, InputError
+from lqflow.io.checkpoints import restore_checkpoint, save_checkpoint, saved_steps
+from lqflow.io.description import describe
+from lqflow.io.files import write_atomically
+from lqflow.io.log import Log
+from lqflow.io.model_file import check_opens_again, save
+from lqflow.io.run_folder import RunFolder
+from lqflow.io.user_modules import Imported, Modules, import_on_all_hosts
+from lqflow.jobs.control import caught_signals, claimed
+from lqflow.jobs.loading import load_on_all_hosts
+from lqflow.models.model import Model
+from lqflow.runtime import hosts
+from lqflow.training.loop import Loop, Row, warn_if_skipped
+
+# These change how a run is carried out, and not what it computes.
+_FREE_KEYS = {"train.checkpoint_every", "train.microbatch"}
+_FREE_FIELDS = {"stout", "max_iterations", "dtype", "updates", "overrelaxation"}
+
+
+@dataclass(frozen=True)
+class Run:
+    """The outcome of one call of `train_run`.
+
+    `steps` counts all the run's steps so far, and the times are those of this call alone.
+    `stopped_by` is the number of the signal that ended it early, if one did.
+    """
+
+    model: Model
+    steps: int
+    resumed_from: int
+    skipped: int
+    seconds: float
+    seconds_per_step: float
+    compile_seconds: float
+    stopped_by: int | None
+
+
+def train_run(
+    config: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    overrides: Iterable[str] = (),
+    *,
+    progress: Callable[[Row, int], object] | None = None,
+    modules: Modules = (),
+) -> Run:
+    """Train a preset or a TOML config into the folder `out`, resuming if the run is there.
+
+    `overrides` are such as `"train.steps=50"`, and more steps extend a run. `progress` is called
+    with each step's metrics and the number of steps planned. SIGINT and SIGTERM store a checkpoint
+    and return. In a job of several processes all call this, and the first one reads and writes.
+    `modules` define the parts of your own that the config names, as in `load`.
+    """
+    began = time.perf_counter()
+    folder, imported = RunFolder(Path(out)), import_on_all_hosts(modules)
+    text = hosts.from_leader(lambda: config_text(_settings(config, list(overrides), folder)))
+    settings = parse_config(text, str(config))
+    started = hosts.from_leader(lambda: _check_folder(folder, settings))
+    init_key, train_key = jax.random.split(jax.random.key(settings.train.seed))
+    model = settings.model(init_key, imported)
+    check_opens_again(model, imported)
+    if settings.train.init and not started:
+        model = _started_from(model, settings.train.init, imported)
+    trainer = settings.trainer(model)
+    with claimed(folder.path):
+        hosts.from_leader(lambda: _check_folder(folder, settings))
+        loop = Loop(train_key, trainer, functools.partial(restore_checkpoint, folder.checkpoints))
+        first = loop.steps_taken
+        compile_seconds = loop.compile() if first < settings.train.steps else 0.0
+        if hosts.is_leader():
+            _store_config(folder, settings)
+        stepping, stopped_by = _train(loop, folder, settings, progress)
+    skipped = int(loop.state.skipped)
+    warn_if_skipped(skipped, loop.steps_taken)
+    if not stopped_by:
+        loop.check_result(hosts.from_leader(lambda: list(folder.history().get("lipschitz", ()))))
+    return Run(
+        model=loop.model,
+        steps=loop.steps_taken,
+        resumed_from=first,
+        skipped=skipped,
+        seconds=time.perf_counter() - began,
+        seconds_per_step=stepping / max(loop.steps_taken - first, 1),
+        compile_seconds=compile_seconds,
+        stopped_by=stopped_by or None,
+    )
+
+
+def _train(
+    loop: Loop, folder: RunFolder, settings: Config, progress: Callable[[Row, int], object] | None
+) -> tuple[float, int]:
+    """Take the remaining steps. Returns the seconds spent in them, and any signal that came."""
+    stepping, steps, stored, stopped_by = 0.0, settings.train.steps, loop.steps_taken, 0
+    metrics = Log(folder.metrics)
+    metrics.cut(stored)
+
+    def store() -> None:
+        nonlocal stored
+        if loop.steps_taken > stored:
+            metrics.sync()
+            save_checkpoint(folder.checkpoints, loop.steps_taken, loop.state)
+            stored = loop.steps_taken
+        if hosts.is_leader():
+            save(folder.model, loop.model)
+
+    with caught_signals() as signal:
+        while loop.steps_taken < steps and not (stopped_by := signal()):
+            start = time.perf_counter()
+            try:
+                row = loop.advance()
+            except FlowError as error:
+                failed = loop.steps_taken + 1
+                loop.rewind()
+                if loop.steps_taken > stored:
+                    store()
+                raise FlowError(f"stopped at step {failed}: {error}") from None
+            stepping += time.perf_counter() - start
+            # Strict JSON has no NaN.
+            strict = {name: value if math.isfinite(value) else None for name, value in row.items()}
+            metrics.append(json.dumps(strict) + "\n")
+            if row["step"] % settings.train.checkpoint_every == 0 and not loop.streak:
+                store()
+            if progress:
+                progress(row, steps)
+        store()
+    return stepping, stopped_by
+
+
+def _store_config(folder: RunFolder, settings: Config) -> None:
+    if not folder.config.exists() or read_config(folder.config) != settings:
+        write_atomically(folder.config, config_text(settings).encode())
+
+
+def _started_from(model: Model, source: str, modules: Imported) -> Model:
+    trained = load_on_all_hosts(source, modules)
+    if _structure(describe(model.flow)) != _structure(describe(trained.flow)):
+        raise InputError(
+            f"train.init: {source} has other layers or masks than this config: copy its [flow]"
+        )
+    params = jax.tree.map(lambda new, old: old.astype(new.dtype), model.params, trained.params)
+    return dataclasses.replace(model, params=params)
+
+
+def _structure(description: Any) -> Any:
+    """A flow's description, without the fields that leave the meaning of its parameters alone."""
+    if isinstance(description, list):
+        return list(map(_structure, description))
+    if not isinstance(description, dict):
+        return description
+    return {key: _structure(part) for key, part in description.items() if key not in _FREE_FIELDS}
+
+
+def _changes(folder: RunFolder, settings: Config) -> list[str]:
+    """What keeps the folder's run from going on with these settings."""
+    stored = read_config(folder.config)
+    longer = settings.train.steps > stored.train.steps
+    return [
+        f"{key} is {old}, not {new}"
+        for key, (old, new) in differences(stored, settings).items()
+        if key not in _FREE_KEYS and not (key == "train.steps" and longer)
+    ]
+
+
+def _settings(source: str | os.PathLike[str], overrides: list[str], folder: RunFolder) -> Config:
+    """A preset's earlier form serves a run that began with it, and overrides that fit no other."""
+    earlier = earlier_configs(source, overrides)
+    try:
+        forms = [read_config(source, overrides), *earlier]
+    except InputError as error:
+        if not earlier:
+            raise
+        message = f"these settings fit only an earlier form of the preset, which is used ({error})"
+        warnings.warn(message, UserWarning, stacklevel=2)
+        forms = earlier
+    begun = folder.config.exists()
+    return next((form for form in forms if begun and not _changes(folder, form)), forms[0])
+
+
+def _check_folder(folder: RunFolder, settings: Config) -> bool:
+    """Refuse a folder whose contents this config would overwrite. True if it has a checkpoint."""
+    if folder.config.exists():
+        if changed := _changes(folder, settings):
+            raise InputError(
+                f"{folder.path} holds a run with a different config ({'; '.join(changed)}): "
+                "use another folder"
+            )
+    elif any(path.exists() for path in (folder.model, folder.metrics, folder.checkpoints)):
+        raise InputError(f"{folder.path} holds results but no config.toml: use another folder")
+    return bool(saved_steps(folder.checkpoints))

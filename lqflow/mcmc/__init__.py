@@ -1,0 +1,1 @@
+"""Markov kernels: their contract, the heatbath and HMC."""

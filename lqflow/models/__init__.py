@@ -1,0 +1,1 @@
+"""Priors, and a flow together with its two ends."""

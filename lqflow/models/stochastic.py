@@ -1,0 +1,62 @@
+"""Stochastic normalizing flows: layers between heatbath updates, along a schedule of actions."""
+
+from dataclasses import dataclass
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from lqflow.errors import InputError
+from lqflow.flows.chain import require_layer
+from lqflow.flows.layer import Layer, Params
+from lqflow.lattice.actions import couplings_of
+from lqflow.lattice.couplings import Couplings
+from lqflow.lattice.derivatives import FieldFunction
+from lqflow.lattice.extents import Lattice
+from lqflow.mcmc.heatbath import check_sweeps
+from lqflow.models.priors import Haar, Prior
+
+
+@dataclass(frozen=True)
+class StochasticFlow:
+    """A model's flow that reaches the target in `levels` equal steps of the action's couplings.
+
+    Each level applies its own copy of `layer`, and then `updates` heatbath updates at the new
+    action. The weights are Jarzynski's, and exact for any number of updates. With `layer=None` it
+    is the plain non-equilibrium protocol. The prior and the target must be `GaugeAction` theories.
+    """
+
+    layer: Layer | None
+    levels: int
+    updates: int = 1
+    overrelaxation: int = 1
+
+    def __post_init__(self) -> None:
+        if self.layer is not None:
+            require_layer(self.layer)
+        if self.levels < 1 or min(self.updates, self.overrelaxation) < 0:
+            raise InputError("a stochastic flow needs levels ≥ 1, and no negative count")
+
+    def init(self, key: PRNGKeyArray) -> Params:
+        """The layer's parameters, with a first axis over the levels."""
+        if self.layer is None:
+            return ()
+        return jax.vmap(self.layer.init)(jax.random.split(key, self.levels))
+
+    def check_lattice(self, lattice: Lattice) -> None:
+        """Raise `InputError` if the layer cannot act on these extents."""
+        if self.layer is not None:
+            self.layer.check_lattice(lattice)
+
+
+def end_couplings(prior: Prior, target: FieldFunction) -> tuple[Couplings, Couplings]:
+    """Those from which and to which the levels lead."""
+    first, last = couplings_of(prior.as_action()), couplings_of(target)
+    if type(prior) is Haar and last is not None:
+        first = Couplings(0.0, None, last.closure)
+    if first is None or last is None:
+        raise InputError("a stochastic flow needs a GaugeAction in both prior and target")
+    return first, last
+
+
+def check_levels(prior: Prior, target: FieldFunction, lattice: Lattice) -> None:
+    check_sweeps(Couplings.towards(*end_couplings(prior, target), 0.5), lattice)

@@ -1,0 +1,141 @@
+"""One self-contained HTML page about a run, or about a folder of samples."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from lqflow.analysis.doubts import announce
+from lqflow.analysis.estimates import Estimate, warnings_of
+from lqflow.analysis.history import History
+from lqflow.analysis.tables import diagnostics, real_parts
+from lqflow.errors import InputError
+from lqflow.io.files import read_text
+from lqflow.io.run_folder import RunFolder
+from lqflow.io.sample_folder import SampleFolder, chain_numbers
+from lqflow.io.user_modules import Modules
+from lqflow.jobs.loading import load
+from lqflow.lattice.actions import action_text, couplings_of
+from lqflow.lattice.derivatives import FieldFunction
+from lqflow.lattice.exact import Exact, exact_values
+from lqflow.lattice.extents import Lattice, format_lattice
+from lqflow.models.model import Model
+from lqflow.models.priors import StoredPrior
+from lqflow.reports.markup import element, image, table, warning_boxes, write_page
+from lqflow.reports.plots import history_figure, sampling_figure, training_figure
+from lqflow.runtime.precision import Precision
+from lqflow.sampling.measurements import WATCHED, Progress, means
+from lqflow.sampling.samples import Samples, sample
+
+
+def write_report(
+    run: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    lattice: str | Sequence[int] | None = None,
+    n: int = 256,
+    *,
+    seed: int = 0,
+    precision: Precision = "double",
+    progress: Progress = None,
+    modules: Modules = (),
+) -> Path:
+    """Draw `n` samples, and write a page with them, the training curves and the config.
+
+    `run` and `modules` are those of `load`; only a run folder has curves and a config. `out` is by
+    default `report.html` in that folder, or else NAME.html here. Returns the page's path.
+    For a folder of samples, the page has their means and histories, and nothing is drawn.
+    """
+    folder = RunFolder(Path(run))
+    in_folder = folder.path.is_dir()
+    path = Path(out or (folder.path / "report.html" if in_folder else f"{folder.path.stem}.html"))
+    if path.is_dir() or path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"a report is an .html file, and {path} is not")
+    if (folder.path / "job.json").is_file() and not folder.model.is_file():
+        return write_page(path, folder.path, _ensemble(SampleFolder(folder.path)))
+    model = load(run, modules=modules)
+    n = min(n, model.prior.count) if isinstance(model.prior, StoredPrior) else n
+    samples = sample(
+        jax.random.key(seed), model, lattice, n, precision=precision, progress=progress
+    )
+    exact = _exact(model, samples.lattice)
+    prior = "the Haar measure" if model.prior.normalised else action_text(model.prior.as_action())
+    body = [
+        element("p", f"{model.prior.group}, from {prior} to {action_text(model.action)}."),
+        element("h2", f"{n} samples on {format_lattice(samples.lattice)}, with seed {seed}"),
+        *warning_boxes(samples.warnings),
+        _summary(samples, exact),
+        image(sampling_figure(samples, exact and exact.plaquette), "The weights and the chain"),
+    ]
+    if history := folder.history():
+        trained = _exact(model, model.lattice or samples.lattice)
+        body += [
+            element(
+                "h2",
+                f"Training: {history['step'][-1]:.0f} steps, {history['skipped'][-1]:.0f} skipped",
+            ),
+            image(training_figure(history, trained and trained.log_z), "Loss, ESS, variance and α"),
+        ]
+    if folder.config.is_file():
+        body += [element("h2", "Config"), element("pre", read_text(folder.config))]
+    return write_page(path, folder.path, body)
+
+
+def _ensemble(folder: SampleFolder) -> list[str]:
+    job, (log_weights, _, values) = folder.job(), folder.table()
+    if (n := len(log_weights)) < 2:
+        raise InputError(f"{folder.path} holds fewer than two samples so far")
+    values = {name: values[name] for name in (*job["observables"], WATCHED) if name in values}
+    history = History(n, chains := chain_numbers(job, n))
+    found = means(values, log_weights, chains)
+    announce(doubts := warnings_of(found), stacklevel=4)
+    rows = [[name, each, diagnostics(each)] for name, each in real_parts(found).items()]
+    source = "independent" if history.independent else f"from {len(history.lengths)} chains"
+    plain = {name: a for name, a in values.items() if a.ndim == 1 and a.dtype.kind == "f"}
+    return [
+        element("h2", f"{n} samples on {format_lattice(job['lattice'])}, {source}"),
+        *warning_boxes(doubts),
+        table(["", "mean, with any weights", ""], rows),
+        image(history_figure(plain, history), "The history of each observable"),
+    ]
+
+
+def _exact(model: Model, lattice: Lattice) -> Exact | None:
+    """With ln Z relative to the prior, as `sample` reports it."""
+
+    def of(action: FieldFunction) -> Exact | None:
+        couplings = couplings_of(action)
+        if couplings is None or (couplings.rectangle, couplings.closure) != (None, None):
+            return None
+        return exact_values(model.prior.group.n, float(couplings.plaquette), lattice)
+
+    target = of(model.action)
+    if target is None or model.prior.normalised:
+        return target
+    prior = of(model.prior.as_action())
+    return prior and target._replace(log_z=target.log_z - prior.log_z)
+
+
+def _summary(samples: Samples, exact: Exact | None) -> str:
+    def compared(found: Estimate, name: str) -> list[object]:
+        if exact is None:
+            return [found]
+        value = getattr(exact, name)
+        sigmas = f"{(found.value - value) / found.error:+.1f} σ" if found.error else ""
+        return [found, f"{value:.7g}", sigmas]
+
+    chain = samples.metropolis["plaquette"]
+    rows: list[list[object]] = [
+        [
+            "ln(Z_target / Z_prior)" if samples.log_z_is_ratio else "ln Z",
+            *compared(samples.log_z, "log_z"),
+        ],
+        ["plaquette, reweighted", *compared(samples.reweighted["plaquette"], "plaquette")],
+        ["plaquette, Metropolis", *compared(chain, "plaquette")],
+        ["ESS", samples.ess],
+        ["var(log w)", samples.log_weight_variance],
+        ["acceptance", Estimate(samples.acceptance, samples.acceptance_error)],
+        ["τ_int of the plaquette", f"{chain.tau_int:.2f}"],
+        ["largest Lipschitz constant", f"{samples.lipschitz:.2f}"],
+    ]
+    return table(["", "measured", *([exact.source, "deviation"] if exact else [])], rows)

@@ -1,1 +1,0 @@
-"""Configs, presets, run folders and shipped models."""

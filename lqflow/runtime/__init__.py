@@ -1,0 +1,1 @@
+"""Precision, devices, hosts, memory and the compilation cache."""

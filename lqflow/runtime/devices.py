@@ -1,0 +1,136 @@
+"""The sharding of a batch over all devices."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+
+from lqflow.runtime import hosts
+from lqflow.runtime.memory import check_memory
+
+AXIS = "batch"
+SHARDED = PartitionSpec(AXIS)
+REPLICATED = PartitionSpec()
+_SMALL_BYTES = 1 << 16
+
+
+def share(batch: int, axis_name: str | None) -> Int[Array, " share"]:
+    """The numbers of this device's samples. Numbers from `batch` on are padding."""
+    if axis_name is None:
+        return jnp.arange(batch, dtype=jnp.int32)
+    size = -(-batch // jax.lax.axis_size(axis_name))
+    return jax.lax.axis_index(axis_name) * size + jnp.arange(size, dtype=jnp.int32)
+
+
+def sample_keys(key: PRNGKeyArray, numbers: Int[Array, " share"]) -> PRNGKeyArray:
+    """A key for each sample from its number, so that no result depends on the devices."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def cores_per_device() -> int:
+    """The cores that the program being traced may use on each CPU device."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    sharing = min(jax.sharding.get_abstract_mesh().size or 1, jax.local_device_count())
+    return max((cores or 1) // sharing, 1)
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+def place(tree: PyTree, specs: PyTree[PartitionSpec]) -> PyTree:
+    """Put arrays on the devices. Sharded ones are first padded to a multiple of their number."""
+
+    def put(spec: PartitionSpec, array: Any) -> Array:
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            data = put(spec, jax.random.key_data(array))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+        array = np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+        if spec == SHARDED and (missing := -len(array) % jax.device_count()):
+            array = array[np.arange(len(array) + missing) % len(array)]
+        sharding = NamedSharding(_mesh(), spec)
+        return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
+
+    def put_all(spec: PartitionSpec, part: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: put(spec, a if hasattr(a, "dtype") else np.array(a)), part)
+
+    return jax.tree.map(put_all, specs, tree)
+
+
+def place_rows(read: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...]) -> Array:
+    """A sharded and padded array, of which each process asks `read` for its own rows alone."""
+    rows = np.arange(shape[0] + -shape[0] % jax.device_count()) % shape[0]
+    sharding, shape = NamedSharding(_mesh(), SHARDED), (len(rows), *shape[1:])
+    places = sharding.addressable_devices_indices_map(shape).items()
+    parts = hosts.all_or_none(
+        lambda: [jax.device_put(read(rows[at[0]]), to) for to, at in places if at]
+    )
+    return jax.make_array_from_single_device_arrays(shape, sharding, parts)
+
+
+def fetch(tree: PyTree, count: int | None = None, *, everywhere: bool = True) -> PyTree:
+    """Arrays from the devices of all processes, as NumPy arrays cut to their first `count` rows.
+
+    Unless they are wanted `everywhere`, large ones are zeros in all processes but the first.
+    """
+
+    def get(array: Array) -> np.ndarray:
+        if not (array.is_fully_addressable or array.is_fully_replicated):
+            with jax.enable_x64(True):
+                array = _gathered(array, everywhere or hosts.is_leader())
+        return np.asarray(array) if count is None else np.asarray(array)[:count]
+
+    return jax.tree.map(get, tree)
+
+
+def _gathered(array: Array, wanted: bool) -> Any:
+    """A large array travels one share at a time, so that no device has to hold all of it."""
+    if array.nbytes <= _SMALL_BYTES:
+        return multihost_utils.process_allgather(array, tiled=True)
+    own = {shard.device: shard.data for shard in array.addressable_shards}
+    nothing = np.zeros(array.sharding.shard_shape(array.shape), array.dtype)
+    whole = np.empty(array.shape, array.dtype) if wanted else None
+    for device, place in array.sharding.devices_indices_map(array.shape).items():
+        share = np.asarray(own.get(device, nothing))
+        share = multihost_utils.broadcast_one_to_all(share, is_source=device in own)
+        if whole is not None:
+            whole[place] = share
+    return np.broadcast_to(np.zeros((), array.dtype), array.shape) if whole is None else whole
+
+
+def compiler_options() -> dict[str, Any] | None:
+    """On a CPU, keep the kernels' barriers, and run each operation on one core.
+
+    Splitting operations gains little, and could change the rounding. Do not ask for 512-bit
+    vectors: with them JAX 0.10 compiles the spectral layer to wrong numbers.
+    """
+    passes = "cse_barrier_expander,cpu-parallel-task-assigner"
+    return {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else None
+
+
+def on_all_devices(
+    function: Callable[..., Any], in_specs: tuple, out_specs: Any
+) -> Callable[..., Any]:
+    return jax.shard_map(
+        function, mesh=_mesh(), in_specs=in_specs, out_specs=out_specs, check_vma=False
+    )
+
+
+def compile_sharded(
+    function: Callable[..., Any], arguments: tuple, in_specs: tuple, out_specs: Any
+) -> tuple[Callable[..., Any], float]:
+    """`function` compiled to run on every device, and the seconds that compiling took."""
+    start = time.perf_counter()
+    sharded = on_all_devices(function, in_specs, out_specs)
+    compiled = jax.jit(sharded, compiler_options=compiler_options()).lower(*arguments).compile()
+    if (memory := compiled.memory_analysis()) is not None:
+        each = memory.temp_size_in_bytes + memory.argument_size_in_bytes
+        check_memory(each * jax.device_count(), "this job")
+    return compiled, time.perf_counter() - start

@@ -1,0 +1,85 @@
+"""What can be shown of GPUs and TPUs without one: the programs lower, and keep their digits."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import PartitionSpec
+
+import lqflow
+from tests import reference
+from tests.helpers import KEY, assert_close, random_params, slow
+from tests.runtime.on_devices import CONTEXT, MASK, POTENTIAL
+
+LAYERS = {
+    "staple": lambda group: lqflow.Staple(MASK, nonlinear=True),
+    "spectral": lambda group: lqflow.Spectral(MASK, group),
+    "residual": lambda group: lqflow.PlaquetteResidual(MASK),
+    "network": lambda group: lqflow.PlaquetteResidual(MASK, CONTEXT),
+    "gradient": lambda group: lqflow.GradientResidual(MASK, POTENTIAL),
+    "stochastic": lambda group: lqflow.Staple(MASK, 0),
+}
+
+
+def programs(model, optimizer, platform):
+    """The sharded training step and the sampler, in single precision, as StableHLO."""
+    trainer = lqflow.Trainer(model, optimizer, batch=2, estimator="control")
+    sampler = lqflow.Sampler(
+        model, batch=2, observables={"p": lqflow.plaquette}, precision="single"
+    )
+    for each in trainer, sampler:
+        whole = jax.shard_map(
+            lambda key, each=each: each.step(key, each.init(key, "all"), "all"),
+            mesh=jax.make_mesh((2,), ("all",), axis_types=(jax.sharding.AxisType.Auto,)),
+            in_specs=PartitionSpec(),
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )
+        yield jax.export.export(jax.jit(whole), platforms=[platform])(KEY).mlir_module()
+
+
+@pytest.mark.parametrize("platform", ["tpu", slow("cuda")])
+@pytest.mark.parametrize(
+    ("kind", "group"),
+    [*((kind, "su3") for kind in LAYERS), *(slow("spectral", g) for g in ("u1", "su2", "su4"))],
+)
+def test_training_and_sampling_lower(kind, group, platform, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: {"cuda": "gpu"}.get(platform, platform))
+    flow = lqflow.Stack(LAYERS[kind](group))
+    flow = lqflow.StochasticFlow(flow, 2) if kind == "stochastic" else flow
+    prior = lqflow.Heatbath(group, 0.5) if kind == "stochastic" else lqflow.Haar(group)
+    with jax.enable_x64(False):
+        optimizer = (lqflow.soap if kind == "staple" else optax.adam)(0.01)
+        params = jax.tree.map(lambda p: np.zeros(p.shape, p.dtype), jax.eval_shape(flow.init, KEY))
+        for text in programs(
+            lqflow.Model(flow, params, prior, lqflow.Wilson(1.0), (4, 4)), optimizer, platform
+        ):
+            assert "complex<f32>" in text
+            assert not re.search(
+                r"callback|infeed|outfeed|lapack|f64|bf16", re.sub(r"#loc.*|loc\(.*", "", text)
+            )
+            # At its default precision, a product would be TF32 or bfloat16. A network may.
+            products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+            assert any("HIGHEST" not in line for line in products) == (kind == "network")
+
+
+def test_double_precision_on_a_tpu_is_refused(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.raises(lqflow.InputError, match="ask for 'single'"):
+        lqflow.sample(KEY, lqflow.load("su3-4d"))
+
+
+@pytest.mark.parametrize("kind", ["staple", slow("spectral"), slow("residual")])
+def test_single_precision_stays_unitary_and_accurate_through_288_layers(kind):
+    flow = lqflow.Stack(LAYERS[kind]("su3"), sweeps=36)
+    params, u = random_params(flow, 0.1), reference.random_field(0, (8, 8), 3)
+    (single, log_det), (double, exact) = (flow.forward(params, u.astype(t)) for t in ("c8", "c16"))
+    assert (flow.depth, single.dtype) == (288, jnp.complex64)
+    assert np.abs(double - u).max() > 0.1
+    single = np.asarray(single, complex)
+    assert_close(single @ reference.dagger(single) - np.eye(3), 0, 2e-5)
+    assert_close(np.linalg.det(single), 1, 2e-5)
+    assert_close(log_det, exact, 2e-3)

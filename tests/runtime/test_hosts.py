@@ -1,0 +1,171 @@
+"""Two real processes on 127.0.0.1, with CPU collectives."""
+
+import json
+import signal
+import socket
+
+import jax
+import pytest
+
+import lqflow
+from tests import reference
+from tests.helpers import (
+    OWN_CONFIG,
+    OWN_MODULE,
+    assert_trees_close,
+    finish,
+    lines_in,
+    python,
+    settings,
+    start_python,
+    wait_for,
+)
+
+TRAIN = ["train", "su3-4d", *settings("train.precision=double", "train.steps=60"), "--json"]
+
+SLOWLY = "--set", "train.checkpoint_every=1"  # which leaves time to send a signal
+
+
+@pytest.fixture
+def start_pair(tmp_path):
+    """Each process gets a folder of its own, as on hosts that share no disk."""
+    started = []
+
+    def start(*arguments):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        job = "--coordinator", address, "--processes", 2, "--devices", 1, "--host-timeout", 60
+        for k in 0, 1:
+            (folder := tmp_path / f"host{k}").mkdir(exist_ok=True)
+            started.append(
+                start_python("-m", "lqflow", *arguments, *job, "--process-index", k, cwd=folder)
+            )
+        return started[-2:]
+
+    yield start
+    for process in started:
+        process.kill()
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("alone")
+    assert python("-m", "lqflow", *TRAIN, "--out", folder, "--devices", 1).returncode == 0
+    return folder
+
+
+def results(pair, status=0):
+    first, second = map(finish, pair)
+    assert (first.returncode, second.returncode) == (status, status), first.stderr + second.stderr
+    assert second.stdout == ""
+    return json.loads(first.stdout)
+
+
+def assert_same_run(folder, alone):
+    assert_trees_close(lqflow.load(folder).params, lqflow.load(alone).params, 1e-6)
+    ours, theirs = (
+        [*map(json.loads, (f / "metrics.jsonl").read_text().splitlines())] for f in (folder, alone)
+    )
+    assert_trees_close(ours, theirs, 1e-5)
+
+
+def test_two_processes_stop_together_resume_and_sample_as_one_does(start_pair, alone, tmp_path):
+    run = tmp_path / "host0" / "run"
+    pair = start_pair(*TRAIN, "--out", "run", *SLOWLY)
+    wait_for(lambda: lines_in(run / "metrics.jsonl") >= 7, pair[0])
+    pair[1].send_signal(signal.SIGTERM)
+    stopped = results(pair, 128 + signal.SIGTERM)["steps"]
+    assert results(start_pair(*TRAIN, "--out", "run"))["resumed_from"] == stopped < 60
+    assert_same_run(run, alone)
+
+    sample = "sample", "run", "-n", 30, "--batch", 3, "--json"
+    two = results(start_pair(*sample, "--save", "samples"))
+    one = python("-m", "lqflow", *sample, "--seed", two["seed"], cwd=run.parent)
+    for key in "ess", "log_z", "plaquette", "acceptance":
+        assert two[key] == pytest.approx(json.loads(one.stdout)[key], rel=1e-10)
+    assert len(list(run.with_name("samples").glob("*.npy"))) == 30
+    assert list((tmp_path / "host1").iterdir()) == []
+
+
+@pytest.mark.parametrize("victim", [1, pytest.param(0, marks=pytest.mark.slow)])
+def test_when_one_dies_the_other_fails_and_the_job_resumes(victim, start_pair, alone, tmp_path):
+    run = tmp_path / "host0" / "run"
+    pair = start_pair(*TRAIN, "--out", "run", *SLOWLY)
+    wait_for(lambda: lines_in(run / "metrics.jsonl") >= 12, pair[0])
+    pair[victim].kill()
+    survivor = finish(pair[1 - victim], timeout=150)
+    assert survivor.returncode != 0
+    assert "Traceback" not in survivor.stderr
+    # On one process with three devices: a checkpoint does not depend on either number.
+    resumed = python("-m", "lqflow", *TRAIN, "--out", run, "--devices", 3)
+    assert 10 <= json.loads(resumed.stdout)["resumed_from"] < 60
+    assert_same_run(run, alone)
+
+
+@pytest.mark.slow
+def test_bad_input_in_the_first_process_ends_both(start_pair):
+    for result in map(finish, start_pair("sample", "no-such-run")):
+        assert (result.returncode, "no-such-run is not a run" in result.stderr) == (2, True)
+
+
+def test_a_plain_run_opens_no_socket_even_inside_a_cluster_job(tmp_path):
+    code = """
+import os, socket, sys
+os.environ.update(SLURM_JOB_ID="1", SLURM_STEP_NODELIST="127.0.0.1", SLURM_NTASKS="2")
+os.environ.update(SLURM_PROCID="1", SLURM_LOCALID="1")
+events = []
+watched = "socket.bind", "socket.connect", "socket.getaddrinfo", "socket.gethostbyname"
+sys.addaudithook(lambda event, arguments: event in watched and events.append((event, arguments)))
+import jax, psutil
+from lqflow.cli.main import main
+try:
+    main(sys.argv[1:])
+finally:
+    print(events, psutil.Process().net_connections("inet"), jax.distributed.is_initialized())
+"""
+    result = python("-c", code, *TRAIN, "--set", "train.steps=2", "--out", tmp_path)
+    assert (result.returncode, result.stdout.splitlines()[-1]) == (0, "[] [] False")
+
+
+def test_clusters_are_detected_only_when_asked(monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: calls.append(options))
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    lqflow.connect_hosts("127.0.0.1:1234", 2, 1)
+    lqflow.connect_hosts(detect=True)
+    assert [call["cluster_detection_method"] for call in calls] == ["deactivate", None]
+    assert [call["coordinator_bind_address"] for call in calls] == ["127.0.0.1:1234", None]
+
+
+def test_each_process_reads_only_its_own_files_and_the_first_writes_them_all(start_pair, tmp_path):
+    """The fields are large enough to travel one share at a time."""
+    fields = [reference.random_field(k, (48, 48), 1) for k in range(16)]
+    for k, u in enumerate(fields):
+        lqflow.write_gauge(tmp_path / f"host{k % 2}/files/conf.{k}.npy", u)
+    for k in range(1, 16, 2):  # the first process lists the files, and would fail if it read these
+        (tmp_path / f"host0/files/conf.{k}.npy").touch()
+    flow = lqflow.StochasticFlow(None, 1, updates=0)
+    model = lqflow.Model(flow, (), lqflow.Heatbath("u1", 1.0), lqflow.Wilson(1.01))
+    lqflow.save(tmp_path / "host0/model", model)
+    found = results(start_pair("apply", "model", "files", "--out", "out", "--json"))
+    assert "does not fit" in found["warnings"][0]
+    for k, u in enumerate(fields):
+        assert_trees_close(lqflow.read_gauge(tmp_path / f"host0/out/{k:06d}_conf.{k}.npy"), u)
+
+
+@pytest.mark.slow
+def test_a_model_with_own_parts_resumes_on_hosts_that_have_the_same_module(start_pair, tmp_path):
+    for k in 0, 1:
+        (tmp_path / f"host{k}").mkdir()
+        (tmp_path / f"host{k}/mine.py").write_text(OWN_MODULE + "#" * k)
+    (tmp_path / "host0/own.toml").write_text(OWN_CONFIG)
+    train = "train", "own.toml", "--out", "run", "--module", "mine.py", "--json"
+    for refused in map(finish, start_pair(*train)):
+        assert (refused.returncode, "different modules" in refused.stderr) == (2, True)
+
+    (tmp_path / "host1/mine.py").write_text(OWN_MODULE)
+    first = tmp_path / "host0"
+    lqflow.train_run(first / "own.toml", first / "run", modules=first / "mine.py")
+    assert results(start_pair(*train, "--set", "train.steps=33"))["resumed_from"] == 30
+    assert results(start_pair("sample", "run", "--module", "mine.py", "--json"))["ess"] > 0.9
