@@ -11,6 +11,7 @@ from benchmarks import (
     devices,
     kernels,
     layers,
+    own_layer,
     samplers,
     scaling,
     speed,
@@ -21,6 +22,7 @@ from benchmarks.results import Results
 SUITE = {
     "kernels": kernels.run,
     "layers": layers.run,
+    "own-layer": own_layer.run,
     "growth": scaling.growth,
     "devices": devices.run,
     "exchange": scaling.exchange,

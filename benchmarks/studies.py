@@ -139,9 +139,8 @@ def findings(options: argparse.Namespace) -> Iterator[Table]:
 def _flops_per_sample(config: Config) -> float:
     """XLA counts the body of a scan once, so count a step of the scanned layer on its own."""
     stack = config.build_flow()
-    small = config.model_copy(update={"flow": config.flow.model_copy(update={"sweeps": 1})})
-    model = dataclasses.replace(small.model(KEY), flow=stack.layer, params=stack.layer.init(KEY))
-    trainer = dataclasses.replace(small.trainer(model), batch=1)
+    model = dataclasses.replace(config.model(KEY), flow=stack.layer, params=stack.layer.init(KEY))
+    trainer = dataclasses.replace(config.trainer(model), batch=1)
     lowered = jax.jit(trainer.step).lower(KEY, jax.eval_shape(trainer.init, KEY))
     return lowered.cost_analysis()["flops"] * stack.depth
 

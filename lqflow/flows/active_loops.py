@@ -19,7 +19,6 @@ from lqflow.lattice.masks import LinkMask
 Choices = Sequence[Sequence[Path]]
 Chosen = Float[Array, " choices"] | None
 
-_SCALE = 4.0  # on the parameters, so that they learn at the small rate that splines need
 _LARGEST_TURN = 3.0  # keeps X within the reach of the exponential's series
 
 
@@ -49,14 +48,13 @@ def init_learned(key: PRNGKeyArray, mask: LinkMask, rounds: int, nonlinear: bool
     smearing_key, sums_key = jax.random.split(key)
     shape = 2, 2 if rounds else 1, 2 * (mask.dims - 1)
     return init_smearing(smearing_key, mask, rounds, nonlinear) | {
-        "sums": 0.003 * jax.random.normal(sums_key, shape, jnp.float32),
-        "twin": jnp.array([1 / _SCALE, 0], jnp.float32),
+        "sums": 0.01 * jax.random.normal(sums_key, shape, jnp.float32),
+        "twin": jnp.array([1, 0], jnp.float32),
     }
 
 
 def learned_rests(params: Params, frozen: Frozen, choices: Choices, chosen: Chosen) -> Links:
     """exp(X) R, with X the part in the algebra of (A + iB) R†, and smoothly bounded."""
-    params = jax.tree.map(lambda p: _SCALE * p, params)
     mask, (_, fields, staples) = frozen._mask, params["sums"].shape
     chosen = jnp.ones(1, params["twin"].dtype) if chosen is None else chosen
     # A row of weights for each of A and B: the plain staples, the smeared ones, the smeared rests.

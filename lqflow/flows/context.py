@@ -116,17 +116,33 @@ class Context:
         """The coefficients of each active link, or of all at once, in the field's precision."""
         values = params["bias"][..., None] if self.bias else jnp.zeros((), u.real.dtype)
         if self.network is not None:
-            features = frozen_traces(u, mask, self.loops)
-            features = features.reshape(-1, *lattice_of(u), features.shape[-1])
-            inputs = params["network"], features
-            dtype = jax.dtypes.canonicalize_dtype(self.dtype or features.dtype)
-            hidden = self._hidden(*jax.tree.map(lambda a: a.astype(dtype), inputs))
-            (numbers,) = site_numbers(u, sites, [(0,) * mask.dims])
-            at_sites = hidden.reshape(-1, hidden.shape[-1])[numbers].astype(features.dtype)
-            values = values + params["readout"] @ at_sites.T
+            values = values + params["readout"] @ self._at_sites(params, u, mask, sites).T
         if values.shape[1] > 1:
             values = jnp.broadcast_to(values, (*values.shape[:2], sites.shape[1]))
         return values.reshape(len(values), -1).T
+
+    def _at_sites(
+        self, params: Params, u: Field, mask: LinkMask, sites: Sites
+    ) -> Float[Array, "sites width"]:
+        """The network's output. One that mixes no sites need not see any but the active ones."""
+        from lqflow.nets.network import Network  # Flax is slow to import
+
+        def hidden(features: Array) -> Array:
+            dtype = jax.dtypes.canonicalize_dtype(self.dtype or features.dtype)
+            inputs = jax.tree.map(lambda a: a.astype(dtype), (params["network"], features))
+            return self._hidden(*inputs)
+
+        origin = (0,) * mask.dims
+        lines = [
+            [each[origin]] if origin in each else [] for each in _frozen_lines(mask, self.loops)
+        ]
+        if type(self.network) is Network and not self.network.channels and any(lines):
+            traces = line_sums(u, sites, lines, layout=Layout.TRACES).T
+            return hidden(jnp.concatenate([traces.real, traces.imag], 1)).astype(u.real.dtype)
+        features = frozen_traces(u, mask, self.loops)
+        found = hidden(features.reshape(-1, *lattice_of(u), features.shape[-1]))
+        (numbers,) = site_numbers(u, sites, [origin])
+        return found.reshape(-1, found.shape[-1])[numbers].astype(u.real.dtype)
 
 
 def in_networks(params: Params) -> PyTree[bool]:

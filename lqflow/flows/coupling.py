@@ -19,10 +19,9 @@ from lqflow.kernels.lines import copies
 from lqflow.kernels.links import (
     Links,
     PerLink,
-    coordinates,
+    coordinates_of_one,
     in_blocks,
     log_volume_and_inverse,
-    over,
 )
 from lqflow.kernels.matrices import unitarise
 from lqflow.lattice.derivatives import add_gradient, to_cotangent, to_gradient
@@ -79,13 +78,13 @@ class Coupling(GuardedLayer):
         """
         there, again = (self.move_back, self.move) if back else (self.move, self.move_back)
 
-        def one(link: Matrix, inputs: Inputs) -> tuple[Matrix, Array, Array]:
+        def one(params: Params, link: Matrix, inputs: Inputs) -> tuple[Matrix, Array]:
             moved, changes = along_generators(self._checked(there, params, inputs), link)
-            fixed = jax.lax.stop_gradient((params, moved, inputs))
-            return moved, changes, again(*fixed)
+            return moved, coordinates_of_one(changes @ moved.conj().T)
 
-        moved, changes, returned = for_each_link(one, links, inputs)
-        log_det, _ = log_volume_and_inverse(coordinates(over(changes, moved)))
+        moved, jacobians = for_each_link(one, params, links, inputs)
+        log_det, _ = log_volume_and_inverse(jacobians)
+        returned = for_each_link(again, *jax.lax.stop_gradient((params, moved, inputs)))
         fixed = jax.lax.stop_gradient(moved)
         fault = jnp.abs(jnp.stack([returned - links, fixed - unitarise(fixed)])).max((0, 2, 3))
         return moved, jnp.where(fault < jnp.finfo(links.dtype).eps ** (1 / 3), log_det, jnp.nan)

@@ -52,7 +52,7 @@ def run(
     arrays = [jnp.asarray(a) for a in arrays]
     if not (fits and is_native(*arrays)):
         return twin(*arrays)
-    return _kernel.bind(*_varying_alike(arrays), kernel=_Kernel(twin, native, pullback))
+    return _kernel.bind(*varying_alike(arrays), kernel=_Kernel(twin, native, pullback))
 
 
 def call(
@@ -66,7 +66,7 @@ def call(
 
     `in_place` maps the numbers of inputs to those of the results that may take their buffers.
     """
-    inputs = _varying_alike(inputs)
+    inputs = varying_alike(inputs)
     results = [_varying_like(inputs[0], a) for a in outputs]
     function = jax.ffi.ffi_call(
         library.target(library.choice().path, jnp.finfo(results[0].dtype).bits // 8),
@@ -94,12 +94,17 @@ def pullback_of(function: Function) -> Pullback:
     return pullback
 
 
-def _varying_alike(arrays: Sequence[Array]) -> list[Array]:
+def varying_as(array: Array, *kinds: Any) -> Array:
+    """`array`, marked under `shard_map` as varying over all the axes that these types do."""
+    axes = frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
+    missing = tuple(axes - jax.typeof(array).manual_axis_type.varying)
+    return jax.lax.pcast(array, missing, to="varying") if missing else array
+
+
+def varying_alike(arrays: Sequence[Array]) -> list[Array]:
     """Under `shard_map`, all the inputs of a primitive must vary over the same axes."""
-    each = [jax.typeof(a).manual_axis_type.varying for a in arrays]
-    missing = [tuple(frozenset().union(*each) - own) for own in each]
-    pairs = zip(arrays, missing, strict=True)
-    return [jax.lax.pcast(a, axes, to="varying") if axes else a for a, axes in pairs]
+    kinds = list(map(jax.typeof, arrays))
+    return [varying_as(a, *kinds) for a in arrays]
 
 
 def _varying_like(array: Array, result: Any) -> Any:

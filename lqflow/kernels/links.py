@@ -100,6 +100,12 @@ def coordinates(m: Complex[Array, "links ... n n"]) -> Float[Array, "links ... g
     return jnp.moveaxis(algebra.coordinates(_inward(m)), (0, -1), (-1, 0))
 
 
+def coordinates_of_one(m: Complex[Array, "... n n"]) -> Float[Array, "... generators"]:
+    """`coordinates`, for use inside `for_each_link`."""
+    basis = algebra.generators(m.shape[-1]).conj().astype(m.dtype)
+    return jnp.tensordot(m, basis, ((-2, -1), (1, 2))).real
+
+
 def over(a: Complex[Array, "links ... n n"], b: Links) -> Complex[Array, "links ... n n"]:
     """a b†."""
     return _outward(mul(_inward(a), dagger(_inward(jnp.expand_dims(b, range(1, a.ndim - 2))))))

@@ -43,6 +43,20 @@ def test_features_are_the_traces_of_the_field_without_its_active_links():
     assert_close(found, np.concatenate([traces.real, traces.imag], -1))
 
 
+def test_a_network_that_mixes_no_sites_gives_the_same_from_the_active_ones_alone():
+    class Everywhere(Network):
+        pass
+
+    mask, u = LinkMask(2, (1,), phase=1), reference.random_field(0, (4, 8), 2, batch=(2,))
+    loops = ["plaquette", "rectangle", "square"]
+    short, long = (
+        lqflow.PlaquetteResidual(mask, Context(kind(channels=[], after=[3]), loops))
+        for kind in (Network, Everywhere)
+    )
+    params = random_params(short, 0.15)
+    assert_close(short.forward(params, u)[0], long.forward(params, u)[0], 1e-13)
+
+
 def test_layers_start_near_the_identity_and_a_network_may_run_in_lower_precision():
     mask, u = LinkMask(2), reference.random_field(0, (4, 4), 1)
     layers = [

@@ -20,7 +20,14 @@ from tests.kernels.compare import native
 
 Call = collections.namedtuple("Call", "name plan inputs outputs")
 MASK = lqflow.LinkMask(2, width=2)
-FLOW = lqflow.Chain([lqflow.Stack(lqflow.Staple(MASK)), lqflow.Spectral(MASK, "su3")])
+POTENTIAL = lqflow.Potential([(1, 2, -1, -2)], lambda c, traces: c[0] * traces[0].real, size=1)
+FLOW = lqflow.Chain(
+    [
+        lqflow.Stack(lqflow.Staple(MASK, nonlinear=True)),
+        lqflow.Spectral(MASK, "su3"),
+        lqflow.GradientResidual(MASK, POTENTIAL),
+    ]
+)
 
 
 def every_kernel(params, lattice):
@@ -44,7 +51,7 @@ def calls():
 
     with native(), mock.patch.object(dispatch, "call", record):
         jax.eval_shape(lambda params: every_kernel(params, (2, 2)), random_params(FLOW, 0.05))
-    assert len(found) == 18
+    assert len(found) == 21
     return found
 
 
@@ -90,6 +97,14 @@ def test_a_site_outside_the_lattice_is_refused(calls, coordinate):
         assert_refused(calls[name]._replace(inputs=[outside, *rest]), "outside the lattice")
 
 
+@pytest.mark.parametrize("number", [-1, 1 << 23])
+def test_a_circuit_that_leaves_its_registers_or_its_terms_is_refused(calls, number):
+    call = calls["circuit"]
+    for k in range(3):
+        wrong = jnp.asarray(call.inputs[k]).at[-1].set(number)
+        assert_refused(call._replace(inputs=replaced(call.inputs, k, wrong)), "out of range")
+
+
 @pytest.mark.slow
 def test_a_plan_with_any_number_changed_runs_or_is_refused(calls):
     """Under the sanitizers, this shows that no plan leads outside a buffer."""
@@ -101,7 +116,7 @@ def test_a_plan_with_any_number_changed_runs_or_is_refused(calls):
             run(call._replace(plan=replaced(call.plan, k, number)))
         except jax.errors.JaxRuntimeError as error:
             refusals.append(str(error))
-    assert 300 < len(refusals) < 600
+    assert 350 < len(refusals) < 700
     assert [text for text in refusals if "lqflow's kernel" not in text] == []
 
 

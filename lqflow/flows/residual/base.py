@@ -18,6 +18,7 @@ from lqflow.kernels.links import (
     PerLink,
     Vectors,
     coordinates,
+    coordinates_of_one,
     link_jacobian,
     log_volume_and_inverse,
     over,
@@ -53,12 +54,14 @@ class Residual(Coupling):
         D_ab is ∂x_a/∂ω_b under U -> exp(ω) U, by default from differentiating `step`.
         """
 
-        def one(link: Matrix, inputs: Inputs) -> tuple[Array, ...]:
+        def one(params: Params, link: Matrix, inputs: Inputs) -> tuple[Array, ...]:
             step = self._checked(self.step, params, inputs)
-            return along_generators(step, link) if derivative else (step(link),)
+            if not derivative:
+                return (coordinates_of_one(step(link)),)
+            x, changes = map(coordinates_of_one, along_generators(step, link))
+            return x, changes.T
 
-        x, *changes = map(coordinates, for_each_link(one, links, inputs))
-        return x, *(each.mT for each in changes)
+        return for_each_link(one, params, links, inputs)
 
     def move(self, params: Params, link: Matrix, inputs: Inputs) -> Matrix:
         return on_one_link(functools.partial(self._moved, params), link, inputs)

@@ -112,6 +112,7 @@ void link_jacobian(Call& call);
 void link_jacobian_pullback(Call& call);
 void spectral(Call& call);
 void spectral_pullback(Call& call);
+void circuit(Call& call);
 void haar(Call& call);
 void heatbath(Call& call);
 

@@ -48,6 +48,7 @@ ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remainin
         {"link_jacobian_pullback", link_jacobian_pullback},
         {"spectral", spectral},
         {"spectral_pullback", spectral_pullback},
+        {"circuit", circuit},
         {"haar", haar},
         {"heatbath", heatbath},
     };
