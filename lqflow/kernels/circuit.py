@@ -64,7 +64,7 @@ class Circuit:
         return {(min(a, b), max(a, b)): x * y for ((_, a), x), ((_, b), y) in pairs}
 
     def evaluate(self, outputs: Sequence[Sequence[Terms]], types: Sequence[Any]) -> list[Array]:
-        """Arrays that hold these real numbers at each link, with the shapes and kinds of `types`."""
+        """Arrays with these real numbers at each link, where they have the given `types`."""
         nodes = [[self._gate(terms) for terms in each] for each in outputs]
         needed = self._needed(itertools.chain(*nodes))
         ports = [port for port in self._ports if not needed.isdisjoint(port.nodes)]
@@ -149,7 +149,7 @@ class Circuit:
 def _assemble(
     gates: dict[int, Terms], fixed: Sequence[int]
 ) -> tuple[int, list[int], list[int], list[int], list[float]]:
-    """The kernel's tables. A register is used again once its node has been read for the last time."""
+    """The kernel's tables. A register is free again after the last reader of its node."""
     place = {node: k for k, node in enumerate(fixed)}
     last_reader = {a: node for node, terms in gates.items() for pair in terms for a in pair}
     registers, free = len(fixed), list[int]()

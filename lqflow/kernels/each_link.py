@@ -167,7 +167,11 @@ def _in_circuit(program: Any, inputs: Sequence[_Value], count: int) -> list[Arra
         ]
         found = iter(circuit.evaluate(parts, [kind for _, kind in pending]) if pending else ())
         arrays = [
-            _Value(next(found), True) if _is_symbolic(a) else _Value(a, False) if _is_known(a) else a
+            _Value(next(found), True)
+            if _is_symbolic(a)
+            else _Value(a, False)
+            if _is_known(a)
+            else a
             for a in values
         ]
         return [

@@ -52,7 +52,9 @@ def _converted(a: Any, *, new_dtype: Any, **_: Any) -> Any:
     return a if new_dtype.kind == "c" else _real(a)
 
 
-def _broadcast(a: Any, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Any:
+def _broadcast(
+    a: Any, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any
+) -> Any:
     new = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(a, new), shape)
 

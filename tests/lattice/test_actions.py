@@ -30,6 +30,13 @@ def test_action_and_force_are_those_of_the_plain_sum(action, c1, lattice, n):
     assert_close((force[1].conj() * omega).real.sum(), change, 1e-11)
 
 
+@pytest.mark.parametrize(
+    "action", [lqflow.GaugeAction(0.8, -1.4088, open_time=True), slow(lqflow.Wilson(2.0))]
+)
+def test_actions_pass_the_public_checker(action):
+    assert lqflow.testing.check_action(action, "su2", "3x4") is None
+
+
 def test_a_subclass_with_its_own_call_is_not_taken_for_the_plain_action():
     class Doubled(lqflow.Wilson):
         def __call__(self, u):
