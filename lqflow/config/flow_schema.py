@@ -33,8 +33,7 @@ Alternation = Annotated[Literal["rotate", "lead", "none"], Word]
 Rounds = Annotated[Natural, Field(le=8)]
 Widths = tuple[Annotated[Count, Field(le=1 << 16)], ...]
 Loop = Annotated[str | tuple[Integer, ...], Word]
-
-
+Several = Annotated[tuple[Natural, ...], Field(min_length=1)]
 Width = Annotated[Count, Field(le=1024)]
 
 _NETWORK_KEYS = "channels", "kernel", "heads", "before", "after", "activation"
@@ -157,11 +156,12 @@ class ResidualConfig(LayerConfig):
 class SpectralConfig(LayerConfig):
     kind: Literal["spectral"] = "spectral"
     loop: Loop = "plaquette"
-    choice: Natural | Annotated[Literal["all"], Word] = 0
+    choice: Natural | Annotated[Literal["all"], Word] | Several = 0
     loops: tuple[tuple[Integer, ...], ...] = ()
     bins: Count = 6
     coordinates: Annotated[Literal["polar", "cartesian"], Word] = "polar"
     learned: bool = False
+    fresh: bool = False
     smearing: Rounds = 1
     nonlinear: bool = False
 
@@ -170,23 +170,25 @@ class SpectralConfig(LayerConfig):
 
         mask, context = setting.mask, setting.context or Context()
         options = self.model_dump(
-            include={"bins", "coordinates", "learned", "smearing", "nonlinear"}
+            include={"bins", "coordinates", "learned", "fresh", "smearing", "nonlinear"}
         )
         if self.loops and (self.loop, self.choice) != ("plaquette", 0):
             raise InputError("give a spectral layer its loops, or a loop and a choice, not both")
         choices = [self.loops] if self.loops else active_loop_choices(mask, self.loop)
-        if self.choice == "all":
-            if setting.sweeps < len(choices):
-                raise InputError(
-                    f"each sweep takes one of {len(choices)} choices of active loop, so "
-                    f"flow.sweeps must be {len(choices)} or more"
-                )
-            return Spectral(mask, setting.group, context, choices=choices, **options)
-        if self.choice >= len(choices):
+        listed = (self.choice,) if isinstance(self.choice, int) else self.choice
+        numbers = range(len(choices)) if listed == "all" else listed
+        if max(numbers) >= len(choices):
             raise InputError(
-                f"this mask has active loops 0 to {len(choices) - 1}, not {self.choice}"
+                f"this mask has active loops 0 to {len(choices) - 1}, not {max(numbers)}"
             )
-        return Spectral(mask, setting.group, context, choices[self.choice], **options)
+        if setting.sweeps < len(numbers):
+            raise InputError(
+                f"each sweep takes one of {len(numbers)} choices of active loop, so "
+                f"flow.sweeps must be {len(numbers)} or more"
+            )
+        chosen = [choices[k] for k in numbers]
+        several = chosen if len(chosen) > 1 else ()
+        return Spectral(mask, setting.group, context, chosen[0], choices=several, **options)
 
 
 class GradientConfig(LayerConfig):

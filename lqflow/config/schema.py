@@ -143,6 +143,7 @@ class TrainConfig(Section):
     microbatch: Count | None = None
     estimator: Annotated[Estimator, Word] = "path"
     precision: Annotated[Precision, Word] = "single"
+    ramp: Natural = 0
     seed: Natural = 0
     init: str | None = None
     checkpoint_every: Count = 100
@@ -182,5 +183,6 @@ class Config(Section):
         return Model(flow, params, prior, action, parse_lattice(self.train.lattice))
 
     def trainer(self, model: Model) -> Trainer:
-        options = self.train.model_dump(include={"batch", "microbatch", "estimator", "precision"})
+        keys = {"batch", "microbatch", "estimator", "precision", "ramp"}
+        options = self.train.model_dump(include=keys)
         return Trainer(model, self.optimizer.build(self.train.steps), **options)

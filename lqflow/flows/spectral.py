@@ -18,7 +18,7 @@ from lqflow.flows.layer import Params
 from lqflow.flows.smearing import check_rounds
 from lqflow.groups.group import Group
 from lqflow.kernels.lines import Path
-from lqflow.kernels.links import Links, PerLink, move_spectra
+from lqflow.kernels.links import Links, PerLink, move_spectra, over
 from lqflow.kernels.spectral.cell import Coordinates, spline_count
 from lqflow.lattice.loop_masks import active_loop_choices, check_active_loops
 
@@ -47,6 +47,10 @@ class Spectral(Coupling):
     where A and B are learned sums of staples, in the plain field and in one whose frozen links were
     smeared `smearing` times. `nonlinear` is that of `Staple`. The new rest is frozen and in the
     group, so the inverse stays exact.
+
+    `fresh` promises that the active links are still as the Haar prior drew them: no earlier layer
+    has moved or read them. The path gradient then holds W fixed, and not U, which frees it from
+    the heavy tails of a steep spline. A false promise spoils the training, but never the weights.
     """
 
     group: Group
@@ -59,6 +63,7 @@ class Spectral(Coupling):
     learned: bool = False
     smearing: int = 1
     nonlinear: bool = False
+    fresh: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -115,6 +120,12 @@ class Spectral(Coupling):
             return super().move_all(params, links, inputs, back)
         transform = functools.partial(self._transform, back)
         return (jax.checkpoint(transform) if self._lean else transform)(links, inputs)
+
+    def _moved(self, params: Params, links: Links, inputs: _Inputs) -> Links:
+        if self.fresh:  # a factor 1 whose derivative turns U, which leaves the Haar measure alone
+            rest = inputs.rest_of_loop
+            links = over(links, over(rest, jax.lax.stop_gradient(rest)))
+        return super()._moved(params, links, inputs)
 
     def _transform(self, back: bool, links: Links, inputs: _Inputs) -> tuple[Links, PerLink]:
         return move_spectra(links, *inputs, self.coordinates, back)

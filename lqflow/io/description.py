@@ -45,7 +45,13 @@ _CLASSES = {
 # Fields that format 1 began without. They are written only where they are used.
 _ADDED: dict[str, dict[str, object]] = {
     "LinkMask": {"also": ()},
-    "Spectral": {"choices": (), "learned": False, "smearing": 1, "nonlinear": False},
+    "Spectral": {
+        "choices": (),
+        "learned": False,
+        "smearing": 1,
+        "nonlinear": False,
+        "fresh": False,
+    },
 }
 
 

@@ -107,11 +107,23 @@ def fitting_lattice(model: Model, lattice: str | Sequence[int] | None) -> Lattic
     if lattice is None:
         raise InputError("this model has no default lattice: give one, such as '8x8x8x8'")
     lattice = parse_lattice(lattice)
-    model.flow.check_lattice(lattice)
+    _check_flow_fits(model, lattice)
     model.prior.check_lattice(lattice)
     if isinstance(model.flow, StochasticFlow):
         check_levels(model.prior, model.action, lattice)
     return lattice
+
+
+def _check_flow_fits(model: Model, lattice: Lattice) -> None:
+    try:
+        model.flow.check_lattice(lattice)
+    except InputError as error:
+        if "multiples of" not in str(error) or any(extent % 2 for extent in lattice):
+            raise
+        raise InputError(
+            f"{error}. For any even extents, use a flow with mask.even_extents = true, as "
+            "su3-4d-shift-best is"
+        ) from None
 
 
 def field_bytes(model: Model, lattice: Lattice, precision: Precision) -> int:

@@ -146,6 +146,7 @@ def train(
     estimator: Estimator = "path",
     precision: Precision = "single",
     progress: Callable[[Row], object] | None = None,
+    ramp: int = 0,
 ) -> tuple[Model, dict[str, np.ndarray]]:
     """The model after `steps` steps of reverse-KL training, and the history of each metric.
 
@@ -161,6 +162,7 @@ def train(
         microbatch=microbatch,
         estimator=estimator,
         precision=precision,
+        ramp=ramp,
     )
     loop, rows = Loop(key, trainer), []
     loop.compile()

@@ -2,7 +2,7 @@
 
 import typing
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.models.model import Model, field_bytes, fitting_lattice, shrunk_params
 from lqflow.models.priors import Chains
+from lqflow.models.stochastic import StochasticFlow
 from lqflow.models.transport import Weighted, transport
 from lqflow.runtime import devices
 from lqflow.runtime.memory import check_memory
@@ -68,6 +69,9 @@ class Trainer:
     `batch` counts the samples of all devices. Each device works through its share `microbatch`
     samples at a time, which bounds the memory and leaves the gradient the same. `estimator` is the
     `"path"` gradient, the `"total"` gradient, or the total one with a `"control"` variate.
+
+    Over the first `ramp` steps the action moves evenly from the prior's to the model's, which keeps
+    a flexible flow from collapsing onto a few modes. The metrics are those of each step's action.
     """
 
     model: Model
@@ -78,12 +82,17 @@ class Trainer:
     microbatch: int | None = None
     estimator: Estimator = "path"
     precision: Precision = "single"
+    ramp: int = 0
 
     def __post_init__(self) -> None:
         if self.estimator not in (known := typing.get_args(Estimator)):
             raise InputError(f"the estimator is one of {known}, not {self.estimator!r}")
         if self.batch < 1 or (self.microbatch is not None and self.microbatch < 1):
             raise InputError("batch and microbatch must be 1 or more")
+        if self.ramp < 0:
+            raise InputError(f"ramp is a number of steps, 0 or more, not {self.ramp}")
+        if self.ramp and isinstance(self.model.flow, StochasticFlow):
+            raise InputError("a stochastic flow takes no ramp: give it more levels")
         in_flight = self.batch + _FIELDS_IN_FLIGHT * min(self.batch, self.microbatch or self.batch)
         needed = in_flight * field_bytes(self.model, self._extents, self.precision)
         check_memory(needed, "training")
@@ -126,7 +135,7 @@ class Trainer:
         keys = devices.sample_keys(key, numbers)
         chains, start = self.model.prior.draw(keys, state.chains, self._extents, self._dtype)
         shares = ((numbers < self.batch) / self.batch).astype(start.real.dtype)
-        gradients, log_weights, lipschitz = self._accumulate(keys, state.params, start, shares)
+        gradients, log_weights, lipschitz = self._accumulate(keys, state, start, shares)
         if axis_name is not None:
             # Every exchange makes the devices wait, so these numbers ride along with the gradient.
             seen = jnp.zeros((2, self.batch), log_weights.dtype)
@@ -161,10 +170,22 @@ class Trainer:
         counts = state.step + 1, state.skipped + ~good, jnp.where(good, 0, state.streak + 1)
         return TrainState(*counts, params, opt_state, moments, chains), metrics
 
+    def _model_at(self, step: Int[Array, ""]) -> Model:
+        if not self.ramp:
+            return self.model
+        target, prior = self.model.action, self.model.prior
+
+        def action(u: Field) -> Scalar:
+            share = jnp.minimum((step + 1) / self.ramp, 1).astype(u.real.dtype)
+            return share * target(u) - (1 - share) * prior.log_density(u)
+
+        return replace(self.model, action=action)
+
     def _accumulate(
-        self, keys: PRNGKeyArray, params: Params, start: Field, shares: PerField
+        self, keys: PRNGKeyArray, state: TrainState, start: Field, shares: PerField
     ) -> tuple[list[Params], PerField, PerField]:
         """The gradients that the estimator needs, the log-weights and the Lipschitz constants."""
+        whole, params = self._model_at(state.step), state.params
         estimators = {
             "path": [path_gradient],
             "total": [total_gradient],
@@ -177,7 +198,7 @@ class Trainer:
                 results = [estimator(model, params, start, shares) for estimator in estimators]
                 return results[-1]._replace(extra=[result.extra for result in results])
 
-            seen = transport(keys, self.model, params, start, visit)
+            seen = transport(keys, whole, params, start, visit)
             return seen.extra, seen.log_weights, seen.lipschitz
 
         count = len(start)

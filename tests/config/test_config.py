@@ -1,4 +1,5 @@
 import codecs
+import itertools
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from lqflow.config.catalogue import preset_text, presets
 from lqflow.config.reading import config_text, parse_config, read_config
 from lqflow.io.user_modules import import_modules
 from lqflow.lattice.extents import parse_lattice
+from lqflow.lattice.loops import turned
 from tests.helpers import KEY, OWN_CONFIG, OWN_MODULE
 
 TEXT = "# β, à la Wilson\n" + preset_text("su3-4d")
@@ -56,6 +58,30 @@ def test_the_papers_presets_have_its_depths_and_periods():
     assert [len(mask.orientations) for mask in spectral.masks] == [1, 4] * 24
     lqflow.check_coverage(spectral.masks[::2])
     assert (len(residual.masks), residual.depth) == (8, 128)
+
+
+def test_every_plaquette_gets_two_turns_in_two_periods_of_the_papers_direction_couplings():
+    stack, lattice, turns = read_config("paper-spectral").build_flow(), (4, 4, 4, 4), 0
+    for sweep, frame, layer in itertools.product((0, 1), stack.frames, stack.layer.layers[::2]):
+        loops = [turned(loop, frame.rotation, 4) for loop in layer.choices[sweep]]
+        links = layer.mask.placed(frame).links(lattice)
+        turns += lqflow.loop_masks(links, "plaquette", loops).active.astype(int)
+    np.testing.assert_array_equal(turns, np.full((*lattice, 6), 2))
+
+
+@pytest.mark.parametrize(
+    ("layer", "message"),
+    [
+        ("choice='all'", "flow.sweeps must be 6 or more"),
+        ("choice=[0, 6]", "active loops 0 to 5, not 6"),
+        ("choice=1, loops=[[1, 2, -1, -2]]", "not both"),
+        ("smearing=2", "only for active loops that are learned"),
+        ("mask={even_extents=true, width=2}", "takes no other key"),
+    ],
+)
+def test_a_spectral_layer_that_cannot_be_built_is_refused(layer, message):
+    with pytest.raises(lqflow.InputError, match=message):
+        read_config("su3-4d", [f"flow.layers.0={{kind='spectral', {layer}}}"]).build_flow()
 
 
 def test_overrides_apply_in_order_and_reach_into_lists():

@@ -13,7 +13,7 @@ from lqflow.kernels.spectral.cell import spline_count
 from lqflow.kernels.spectral.eigen import eigenvectors
 from lqflow.kernels.spectral.transform import spectral_move
 from tests import reference
-from tests.helpers import assert_close, random_params, slow
+from tests.helpers import assert_close, assert_trees_close, random_params, slow
 from tests.reference import dagger
 
 every_map = pytest.mark.parametrize(
@@ -171,6 +171,23 @@ def test_zero_parameters_are_the_identity_with_the_right_gradient_on_a_unit_fiel
     assert all(
         np.isfinite(a).all() for a in jax.tree.leaves(push(random_params(layer, 1), u, score))
     )
+
+
+@pytest.mark.parametrize("learned", [False, slow(True)])
+def test_a_stack_takes_the_next_active_loop_in_each_sweep(learned):
+    mask, u = lqflow.LinkMask(2, width=2), reference.random_field(0, (2, 4), 2)
+    choices, options = lqflow.active_loop_choices(mask), {"bins": 2, "learned": learned}
+    stack = lqflow.Stack(lqflow.Spectral(mask, "su2", choices=choices, **options), sweeps=3)
+    params = random_params(stack, 0.3)
+    each = [
+        jax.jit(lqflow.Stack(lqflow.Spectral(mask, "su2", loops=loops, **options)).forward)
+        for loops in choices
+    ]
+    v, log_det = u, 0
+    for sweep, forward in enumerate([*each, each[0]]):
+        v, more = forward(jax.tree.map(lambda p, k=sweep: p[4 * k : 4 * k + 4], params), v)
+        log_det += more
+    assert_trees_close(stack.forward(params, u), (v, log_det))
 
 
 @pytest.mark.slow

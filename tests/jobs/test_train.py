@@ -1,6 +1,7 @@
 import json
 import shutil
 import signal
+from pathlib import Path
 
 import filelock
 import jax
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import pytest
 
 import lqflow
-from lqflow.config.reading import read_config
+from lqflow.config.reading import config_text, read_config
+from lqflow.io.run_folder import RunFolder
+from lqflow.jobs.train import _settings
 from tests.helpers import TINY_RUN, assert_trees_close, lines_in
 
 
@@ -152,3 +155,31 @@ def test_a_model_that_cannot_be_sampled_is_no_success(tmp_path, monkeypatch):
     settings = [*STRAINED, "train.steps=3", "flow.layers.0.stout=0.6"]
     with pytest.raises(lqflow.FlowError, match=r"cannot be sampled.*flow\.sweeps"):
         lqflow.train_run("su3-4d", tmp_path, settings)
+
+
+EARLIER = Path(lqflow.__file__).parent / "config" / "earlier"
+
+
+@pytest.mark.parametrize("earlier", sorted(EARLIER.glob("*.toml")), ids=lambda path: path.stem)
+def test_a_run_goes_on_with_the_form_of_the_preset_that_began_it(earlier, tmp_path):
+    preset, small = earlier.stem.rpartition(".")[0], ["train.lattice=4x4x4x4", "train.batch=1"]
+    assert read_config(earlier, small) != read_config(preset, small)
+    assert _settings(preset, small, RunFolder(tmp_path)) == read_config(preset, small)
+    (tmp_path / "config.toml").write_text(config_text(read_config(earlier, small)))
+    assert _settings(preset, small, RunFolder(tmp_path)) == read_config(earlier, small)
+
+
+@pytest.mark.slow
+def test_such_a_run_is_extended_by_the_command_that_began_it(tmp_path):
+    layers = "flow.layers=[{kind='spectral', mask={width=2}, use_context=false}]"
+    small = ["target.group=u1", "train.lattice=2x2", layers]
+    lqflow.train_run(EARLIER / "spectral-4d.1.toml", tmp_path, [*small, "train.steps=2"])
+    run = lqflow.train_run("spectral-4d", tmp_path, [*small, "train.steps=3"])
+    assert (run.resumed_from, run.steps, run.model.flow.sweeps) == (2, 3, 1)
+
+
+def test_overrides_that_fit_only_an_earlier_form_get_it_with_a_warning(tmp_path):
+    overrides = ["flow.layers.1.bins=2"]
+    with pytest.warns(UserWarning, match="only an earlier form"):
+        found = _settings("spectral-4d", overrides, RunFolder(tmp_path))
+    assert found == read_config(EARLIER / "spectral-4d.1.toml", overrides)

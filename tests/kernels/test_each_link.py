@@ -77,7 +77,9 @@ def test_a_function_may_close_over_a_traced_value():
     def scaled(factor, links):
         return for_each_link(lambda _, a: (factor * a) @ a, (), links).real.sum()
 
-    assert_trees_close(jax.jit(jax.grad(scaled))(2.0, ARRAYS[1]), (ARRAYS[1] @ ARRAYS[1]).real.sum())
+    assert_trees_close(
+        jax.jit(jax.grad(scaled))(2.0, ARRAYS[1]), (ARRAYS[1] @ ARRAYS[1]).real.sum()
+    )
 
 
 @pytest.mark.parametrize("path", [lambda: using("jax"), native], ids=["twin", "circuit"])

@@ -49,6 +49,23 @@ def test_one_alternation_covers_each_link_once(name, scheme):
     assert (sum(each.links(lattice).astype(int) for each in alternation) == 1).all()
 
 
+def test_a_site_must_meet_every_condition():
+    mask, lattice = LinkMask(2, (1,), 4, 2, shifts=(1, 0), also=[(3, (1, 1), 1)]), (12, 6)
+    x, y = np.indices(lattice)
+    expected = (x % 4 == 2) & ((x + y) % 3 == 1)
+    assert mask.periods == (12, 3)
+    np.testing.assert_array_equal(mask.links(lattice)[..., 1], expected)
+    sites = active_sites(np.zeros((*lattice, 2, 1, 1), complex), mask)
+    assert sorted(sites[1:].T.tolist()) == np.argwhere(expected).tolist()
+
+
+@pytest.mark.parametrize("lattice", [(6, 2), (2, 6, 10), (6, 6, 6, 12), (2, 2, 2, 2, 6)], ids=str)
+def test_the_mask_for_even_extents_covers_each_link_once_in_quarters(lattice):
+    alternation = LinkMask.for_even_extents(len(lattice)).alternation()
+    assert {4 * each.links(lattice).sum() for each in alternation} == {np.prod(lattice)}
+    assert (sum(each.links(lattice).astype(int) for each in alternation) == 1).all()
+
+
 def test_the_two_schemes_differ_in_the_active_direction():
     stripes = PAPER_MASKS["stripes"][0]
     axes = [(0, 1), (1, 2), (2, 0)]
@@ -77,6 +94,8 @@ def test_frames_compose_and_carry_masks():
         (lambda: LinkMask(2, shifts=(1,)), "one shift for each"),
         (lambda: LinkMask(2, phase=4), "phase < width"),
         (lambda: LinkMask(2, phase=1, shifts=(2, 2)), "no site has phase 1"),
+        (lambda: LinkMask(2, also=[2]), "also is a list"),
+        (lambda: LinkMask(2, also=[(2, (1, 1), 1)]), "meets the other conditions"),
         (lambda: LinkMask(2).alternation("spin"), "unknown alternation"),
     ],
 )

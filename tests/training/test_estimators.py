@@ -79,3 +79,27 @@ def test_control_variate_learns_the_optimal_alpha_from_earlier_batches_only():
         gradient, moments = control_variate(total, total - variate, moments)
         assert_close(gradient, total - alpha * variate)
     assert_close(moments.alpha, 0.6, 0.03)
+
+
+def test_fresh_links_leave_the_mean_of_the_path_gradient_alone_and_calm_it():
+    """The second layer's loop holds the link that the first one moves."""
+    halves = lqflow.LinkMask(2, (1,), 2, 1, shifts=(1, 0), also=[(2, (0, 1), 1)])
+    quarters = lqflow.LinkMask(2, width=2, phase=1, shifts=(0, 1))
+    start = reference.random_field(0, (2, 2), 1, batch=(40, 500))
+
+    def gradients(fresh):
+        first = lqflow.Spectral(halves, "u1", loops=[(2, -1, -2, -2, 1, 2)], bins=2)
+        second = lqflow.Spectral(quarters, "u1", loops=[(1, 2, -1, -2)], bins=2, fresh=fresh)
+        flow = lqflow.Chain([first, second])
+        model = lqflow.Model(flow, random_params(flow, 1.0), lqflow.Haar("u1"), lqflow.Wilson(2.0))
+
+        def of_batch(u):
+            return path_gradient(model, model.params, u, np.full(500, 1 / 500)).extra[0]["bias"]
+
+        return np.asarray(jax.jit(lambda: jax.lax.map(of_batch, start))())
+
+    plain, calm = gradients(False), gradients(True)
+    error = (plain - calm).std(0) / 40**0.5
+    assert (np.abs((plain - calm).mean(0)) <= 4 * error).all()
+    assert np.abs(calm.mean(0)).max() > 10 * error.max()
+    assert calm.var(0).sum() < plain.var(0).sum() / 1.5

@@ -26,6 +26,20 @@ def test_training_reaches_the_exact_free_energy(estimator):
     assert {"path": alpha == 1, "total": alpha == 0, "control": 0.7 < alpha != 1}[estimator]
 
 
+def test_a_ramp_takes_the_step_of_the_action_in_between_and_then_that_of_the_target():
+    prior = lqflow.Heatbath("u1", 0.4, thermalisation=1)
+    ramped, *plain = (
+        lqflow.Trainer(
+            small_model(beta=beta, prior=prior), optax.sgd(0.1), precision="double", ramp=ramp
+        )
+        for beta, ramp in ((2.0, 4), (1.2, 0), (2.0, 0))
+    )
+    first, step = ramped.init(KEY), jax.jit(ramped.step)
+    for taken, trainer in zip((1, 9), plain, strict=True):
+        state = first._replace(step=jnp.int32(taken))
+        assert_trees_close(step(KEY, state), jax.jit(trainer.step)(KEY, state))
+
+
 def test_sharding_padding_and_microbatches_leave_the_step_unchanged():
     trainer = lqflow.Trainer(small_model(), optax.sgd(0.1), batch=5, precision="double")
     state = trainer.init(KEY)
@@ -85,6 +99,7 @@ def test_single_precision_step_stays_single():
         ({"estimator": "pathwise"}, "estimator is one of"),
         ({"batch": 0}, "1 or more"),
         ({"batch": 10**12}, "GB of memory"),
+        ({"ramp": -1}, "ramp is a number of steps"),
         ({"steps": 0}, "steps"),
         ({"lattice": (5, 4)}, "do not fit"),
     ],
