@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 import lqflow
 from benchmarks.results import Table
 from benchmarks.timing import command, with_error
+from lqflow.config.catalogue import earlier_presets
 from lqflow.config.reading import read_config
 from lqflow.config.schema import Config
 from lqflow.io.run_folder import RunFolder
@@ -24,7 +25,7 @@ KEY = jax.random.key(0)
 
 
 def _train(options: argparse.Namespace, preset: str, settings: Sequence[str]) -> tuple[Path, dict]:
-    run = options.out / re.sub(r"[^\w.=-]", "_", "-".join([preset, *settings]))
+    run = options.out / re.sub(r"[^\w.=-]", "_", "-".join([Path(preset).name, *settings]))
     found = command("train", preset, "--out", run, settings=settings)
     steps = f"{found['resumed_from']} to {found['steps']}"
     return run, {"run": run.name, "steps": steps, "training, s": found["wall_seconds"]}
@@ -120,14 +121,18 @@ def findings(options: argparse.Namespace) -> Iterator[Table]:
     }
     figure, window, rows = Figure((9, 3.4), layout="constrained"), 30, []
     panels = figure.subplots(1, 2, sharey=True)
-    for preset, panel in zip(("spectral-4d", "residual-4d"), panels, strict=True):
+    with_networks = {
+        "spectral-4d": str(earlier_presets("spectral-4d")[-1]),
+        "residual-4d": "residual-4d",
+    }
+    for (title, preset), panel in zip(with_networks.items(), panels, strict=True):
         for label, settings in variants.items():
             run, training = _train(options, preset, [*settings, *options.set])
             rows.append(training | _sample(options, run))
             variances = RunFolder(run).history()["log_weight_variance"]
             mean = np.convolve(variances, np.ones(window) / window, "valid")
             panel.semilogy(np.arange(len(mean)) + window / 2, mean, label=label)
-        panel.set(title=preset, xlabel="step")
+        panel.set(title=title, xlabel="step")
     panels[0].set_ylabel(f"var(log w) on $4^4$, mean of {window} steps")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False

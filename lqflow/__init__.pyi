@@ -42,6 +42,8 @@ from .lattice.actions import GaugeAction as GaugeAction
 from .lattice.actions import Iwasaki as Iwasaki
 from .lattice.actions import Symanzik as Symanzik
 from .lattice.actions import Wilson as Wilson
+from .lattice.defects import Defect as Defect
+from .lattice.defects import Region as Region
 from .lattice.derivatives import field_gradient as field_gradient
 from .lattice.geometry import Frame as Frame
 from .lattice.geometry import gauge_transform as gauge_transform

@@ -137,7 +137,8 @@ def staple_layer(layer, params, u):
 def log_z_2d(n, beta, volume):
     """ln Σ_r (c_r / d_r)^V on a torus, with the character coefficients as Bessel determinants."""
     if n == 1:
-        return np.log(np.sum(scipy.special.iv(np.arange(-40, 41), beta) ** volume))
+        coefficients = scipy.special.iv(np.arange(-40, 41), beta)
+        return volume * np.log(np.i0(beta)) + np.log(np.sum((coefficients / np.i0(beta)) ** volume))
     rows, total = np.arange(n), 0.0
     for top in itertools.combinations_with_replacement(range(12, -1, -1), n - 1):
         lengths = np.array([*top, 0])
@@ -151,6 +152,14 @@ def log_z_2d(n, beta, volume):
 
 def plaquette_2d(n, beta, volume, h=1e-4):
     return (log_z_2d(n, beta + h, volume) - log_z_2d(n, beta - h, volume)) / (2 * h * volume)
+
+
+def charge_squared_2d(beta, volume):
+    """⟨Q²⟩ of U(1), from P(Q) = ∫ dν cos(2πνQ) f(ν)^V, with f the transform of exp(β cos θ)."""
+    theta, nu, q = np.linspace(-np.pi, np.pi, 2001), np.linspace(-2, 2, 2001), np.arange(-30, 31)
+    f = np.trapezoid(np.cos(np.outer(nu, theta)) * np.exp(beta * np.cos(theta)))
+    p = np.cos(2 * np.pi * np.outer(q, nu)) @ (f / f.max()) ** volume
+    return p @ q**2 / p.sum()
 
 
 # SU(3) in four dimensions, from the strong-coupling series: β -> plaquette, ln Z per plaquette.

@@ -24,6 +24,10 @@ C1 = Annotated[
 ]
 GroupName = Annotated[str | None, typer.Option(help="u1, su2, su3, or suN. [default: su3]")]
 OpenTime = Annotated[bool, typer.Option("--open-time", help="Open boundaries in time.")]
+DefectSize = Annotated[
+    int | None,
+    typer.Option("--defect", min=1, metavar="SIZE", help="Open the boundary on a cube of links."),
+]
 Updates = Annotated[int, typer.Option(help="Updates between configurations.")]
 Thermalisation = Annotated[int, typer.Option(help="Updates before the first configuration.")]
 Chains = Annotated[
@@ -53,15 +57,16 @@ def heatbath(
     seed: shell.Seed = None,
     as_json: shell.Json = False,
     c1: C1 = None,
+    defect: DefectSize = None,
 ) -> None:
     """Run a conventional heatbath, and report the plaquette with its error."""
     from lqflow.groups.group import Group
     from lqflow.lattice.actions import named_action
-    from lqflow.models.chain_priors import Heatbath
+    from lqflow.lattice.defects import Defect
+    from lqflow.models.chain_priors import heatbath_for
 
-    c1 = named_action(action, beta, c1, open_time).c1
-    counts = updates, overrelaxation, thermalisation
-    prior = Heatbath(Group(group or "su3"), beta, *counts, c1=c1, open_time=open_time)
+    theory = named_action(action, beta, c1, open_time, Defect(defect) if defect else None)
+    prior = heatbath_for(Group(group or "su3"), theory, updates, overrelaxation, thermalisation)
     drawing = Drawing(lattice, n, chains, measure, save, format, precision, seed)
     _run("heatbath", prior, drawing, as_json)
 
@@ -93,19 +98,22 @@ def hmc(
     as_json: shell.Json = False,
     c1: C1 = None,
     modules: shell.Modules = None,
+    defect: DefectSize = None,
 ) -> None:
     """Run Hybrid Monte Carlo, for an action or through a flow."""
     from lqflow.groups.group import Group
     from lqflow.jobs.loading import load_on_all_hosts
     from lqflow.lattice.actions import named_action
+    from lqflow.lattice.defects import Defect
     from lqflow.mcmc.hmc import HMC
     from lqflow.models.chain_priors import MarkovChains
     from lqflow.models.flow_hmc import FlowHMC
 
     if flow is None and beta is not None:
-        plain = HMC(named_action(action, beta, c1, open_time), steps, length)
+        theory = named_action(action, beta, c1, open_time, Defect(defect) if defect else None)
+        plain = HMC(theory, steps, length)
         prior = MarkovChains(Group(group or "su3"), plain, updates, thermalisation)
-    elif flow is not None and (beta, group, action, c1) == (None,) * 4 and not open_time:
+    elif flow is not None and (beta, group, action, c1, defect) == (None,) * 5 and not open_time:
         model = load_on_all_hosts(flow, modules or ())
         prior = MarkovChains(
             model.prior.group, FlowHMC(model, steps, length), updates, thermalisation

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 import jax
 import optax
 from jaxtyping import PRNGKeyArray
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from lqflow.config.custom import Name, Options, check_custom, own_action
 from lqflow.config.flow_schema import FlowConfig
@@ -17,10 +17,11 @@ from lqflow.groups.group import Group
 from lqflow.io.gauge.prior import GaugeFiles
 from lqflow.io.user_modules import Imported
 from lqflow.lattice.actions import GaugeAction, named_action
+from lqflow.lattice.defects import Defect
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import parse_lattice
 from lqflow.mcmc.hmc import HMC
-from lqflow.models.chain_priors import Heatbath, MarkovChains
+from lqflow.models.chain_priors import MarkovChains, heatbath_for
 from lqflow.models.model import Model
 from lqflow.models.priors import Haar, Prior
 from lqflow.models.stochastic import StochasticFlow
@@ -34,16 +35,22 @@ FORMAT = 1
 ActionName = Annotated[Literal["wilson", "symanzik", "iwasaki"], Word]
 
 
+class DefectConfig(Section):
+    size: Count
+    coupling: Annotated[Real, Field(ge=0, le=1)] = 0.0
+
+
 class ActionConfig(Section):
     """The keys that the target and the prior share."""
 
     c1: Real | None = None
+    defect: DefectConfig | None = None
     custom: Name | None = None
     options: Options | None = None
 
     @model_validator(mode="after")
     def _one_action(self) -> Self:
-        check_custom(self, "action", "c1", "open_time")
+        check_custom(self, "action", "c1", "open_time", "defect")
         return self
 
 
@@ -56,7 +63,8 @@ class TargetConfig(ActionConfig):
     def build(self, modules: Imported) -> FieldFunction:
         if self.custom:
             return own_action(self.custom, modules, self.beta, self.options or {})
-        return named_action(self.action, self.beta, self.c1, self.open_time)
+        defect = Defect(**self.defect.model_dump()) if self.defect else None
+        return named_action(self.action, self.beta, self.c1, self.open_time, defect)
 
 
 class PriorConfig(ActionConfig):
@@ -73,9 +81,11 @@ class PriorConfig(ActionConfig):
     remove_sign: bool = False
 
     @model_validator(mode="after")
-    def _files_have_a_beta(self) -> Self:
+    def _has_the_beta_it_needs(self) -> Self:
         if self.files and not self.beta:
             raise ValueError("files need prior.beta, the coupling at which they were made")
+        if self.defect and not self.beta:
+            raise ValueError("a defect needs prior.beta, which is usually that of the target")
         return self
 
     def build(self, target: TargetConfig, modules: Imported) -> Prior:
@@ -86,7 +96,7 @@ class PriorConfig(ActionConfig):
         if own := self.model_dump(include=keys, exclude_none=True):
             own = {key: own.get(key, TargetConfig.model_fields[key].default) for key in keys}
         own |= self.model_dump(include={"beta", "open_time"}, exclude_none=True)
-        theory = target.model_copy(update=own)
+        theory = target.model_copy(update=own | {"defect": self.defect or target.defect})
         action = theory.build(modules)
         if self.files:
             return GaugeFiles(group, action, self.files, remove_sign=self.remove_sign)
@@ -94,7 +104,7 @@ class PriorConfig(ActionConfig):
             kernel = HMC(action, self.hmc_steps)
             return MarkovChains(group, kernel, self.updates, self.thermalisation)
         counts = self.updates, self.overrelaxation, self.thermalisation
-        return Heatbath(group, self.beta, *counts, c1=action.c1, open_time=action.open_time)
+        return heatbath_for(group, action, *counts)
 
 
 class OptimizerConfig(Section):

@@ -17,6 +17,7 @@ from lqflow.io.user_modules import Imported, look_up
 _CLASSES = {
     "Chain": "lqflow.flows.chain",
     "Context": "lqflow.flows.context",
+    "Defect": "lqflow.lattice.defects",
     "Frame": "lqflow.lattice.geometry",
     "GaugeAction": "lqflow.lattice.actions",
     "GaugeFiles": "lqflow.io.gauge.prior",
@@ -33,6 +34,7 @@ _CLASSES = {
     "Network": "lqflow.nets.network",
     "PlaquetteResidual": "lqflow.flows.residual.polynomial",
     "Potential": "lqflow.flows.residual.gradient",
+    "Region": "lqflow.lattice.defects",
     "Spectral": "lqflow.flows.spectral",
     "Stack": "lqflow.flows.stack",
     "Staple": "lqflow.flows.residual.staple",
@@ -44,7 +46,10 @@ _CLASSES = {
 
 # Fields that format 1 began without. They are written only where they are used.
 _ADDED: dict[str, dict[str, object]] = {
+    **{name: {"defect": None} for name in ("GaugeAction", "Iwasaki", "Symanzik", "Wilson")},
+    "Heatbath": {"defect": None},
     "LinkMask": {"also": ()},
+    "StochasticFlow": {"region": None},
     "Spectral": {
         "choices": (),
         "learned": False,

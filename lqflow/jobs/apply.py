@@ -155,6 +155,8 @@ def _other_action(ensemble: Ensemble, action: FieldFunction) -> tuple[str, ...]:
     if ensemble.mixed:
         return ("the files' folders record different actions, so the weights of some are wrong",)
     recorded, couplings = ensemble.action, couplings_of(action)
+    if recorded is None and couplings and couplings.defect and couplings.closure != 1:
+        return ("the model's prior has a defect, and no folder records that the files have it too",)
     if recorded is None or couplings is None or couplings == couplings_of(recorded):
         return ()
     return (

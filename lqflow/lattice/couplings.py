@@ -1,8 +1,7 @@
 """Sums of plaquettes and rectangles: their value at each site, their staples and their gradient."""
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -10,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lqflow.errors import InputError
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.lines import Line, Weights, line_sums
 from lqflow.kernels.stencil import Link, Sites
+from lqflow.lattice.defects import Defect, cut_weights
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
 from lqflow.lattice.paths import plaquette_paths, staple_lines
 from lqflow.lattice.sites import all_sites
@@ -34,18 +35,27 @@ class Couplings:
     """The factors on Re tr / N of each loop in -S. They may be traced.
 
     `closure` runs from 0, for open boundaries in time, to 1 for periodic ones. None stands for no
-    rectangles and for periodic boundaries, and saves their work.
+    rectangles and for periodic boundaries, and saves their work. With the size of a `defect`,
+    `closure` is the coupling of that alone.
     """
 
     plaquette: Number
     rectangle: Number | None
     closure: Number | None
+    defect: int | None = field(default=None, metadata={"static": True})
 
     @classmethod
-    def of(cls, beta: float, c1: float = 0.0, open_time: bool = False) -> "Couplings":
+    def of(
+        cls, beta: float, c1: float = 0.0, open_time: bool = False, defect: Defect | None = None
+    ) -> "Couplings":
         """Those of a `GaugeAction`."""
         beta, c1 = float(beta), float(c1)
-        return cls(beta * (1 - 8 * c1), beta * c1 if c1 else None, 0.0 if open_time else None)
+        cut = (
+            (float(defect.coupling), int(defect.size))
+            if defect
+            else (0.0 if open_time else None, None)
+        )
+        return cls(beta * (1 - 8 * c1), beta * c1 if c1 else None, *cut)
 
     def __call__(self, u: Field) -> PerField:
         return _action(jax.lax.stop_gradient(self), jnp.asarray(u))
@@ -57,10 +67,14 @@ class Couplings:
             a, b = (absent if each is None else each for each in (a, b))
             return (1 - fraction) * a + fraction * b
 
+        cuts = {each.defect for each in (self, other) if each.closure is not None}
+        if len(cuts) > 1:
+            raise InputError("no schedule joins actions that are cut in different places")
         return Couplings(
             (1 - fraction) * self.plaquette + fraction * other.plaquette,
             mix(self.rectangle, other.rectangle, 0.0),
             mix(self.closure, other.closure, 1.0),
+            *cuts,
         )
 
     def density(self, u: Field) -> Float[Array, "... sites"]:
@@ -72,7 +86,8 @@ class Couplings:
 
     def staples(self, u: Field, sites: Sites, direction: int) -> Terms:
         """The terms of C at each site, such that S = -Re tr(U C†) + terms without U."""
-        return self._terms(u, sites, _staples(u.shape[-3], direction))
+        dims = u.shape[-3]
+        return self._terms(u, sites, _staples(dims, direction), Link((0,) * dims, direction))
 
     def staple_sums(self, u: Field) -> tuple[Float[Array, ""], Field]:
         """C at every link, as a factor and a field."""
@@ -82,8 +97,8 @@ class Couplings:
         sums = line_sums(u, sites, lines, jnp.concatenate(weights), Layout.ROWS)
         return factors[0], sums.reshape(u.shape)
 
-    def _terms(self, u: Field, sites: Sites, shapes: list[list[Line]]) -> Terms:
-        """`shapes` has the lines of the plaquettes, and those of the rectangles."""
+    def _terms(self, u: Field, sites: Sites, shapes: list[list[Line]], *own: Link) -> Terms:
+        """`shapes` has the lines of the plaquettes and of the rectangles, less any `own` link."""
         real = jnp.finfo(u.dtype).dtype
         plaquette = jnp.asarray(self.plaquette / u.shape[-1], real)
         if self.rectangle is None:
@@ -93,22 +108,14 @@ class Couplings:
             factor, lines = jnp.ones((), real), shapes[0] + shapes[1]
             weights = both[np.repeat([0, 1], list(map(len, shapes))), None]
         if self.closure is not None:
-            weights = weights * self._boundary_weights(u, sites, lines)
+            loops, closure = (
+                [[*line.links, *own] for line in lines],
+                jnp.asarray(self.closure, real),
+            )
+            weights = weights * cut_weights(loops, sites, lattice_of(u), self.defect, closure)
         elif self.rectangle is None:
             weights = weights[:0]
         return Terms(factor, tuple(lines), weights)
-
-    def _boundary_weights(self, u: Field, sites: Sites, lines: Sequence[Line]) -> Weights:
-        """An open boundary cuts the loops that cross it, and halves those that lie in it."""
-        lattice = lattice_of(u)
-        steps = [np.sign(line.path) * (np.abs(line.path) == len(lattice)) for line in lines]
-        times = [np.cumsum([0, *each]) for each in steps]
-        first, last = np.array([(t.min(), t.max()) for t in times], np.int32).T[..., None]
-        t, end = sites[-1], lattice[-1] - 1
-        closure = jnp.asarray(self.closure, jnp.finfo(u.dtype).dtype)
-        inside = (first == last) & ((t == 0) | (t == end))
-        crossing = (t + first < 0) | (t + last > end)
-        return jnp.where(crossing, closure, jnp.where(inside, (1 + closure) / 2, 1))
 
 
 def _loops(dims: int) -> list[list[Line]]:

@@ -29,7 +29,7 @@ def _row_cells(mask: LinkMask) -> tuple[Lattice, dict[int, Offset]]:
     return mirrored.cell[::-1], {phase: x[::-1] for phase, x in mirrored.phase_sites.items()}
 
 
-def active_sites(u: Field, mask: LinkMask, *, in_rows: bool = True) -> Sites:
+def active_sites(u: Field | np.ndarray, mask: LinkMask, *, in_rows: bool = True) -> Sites:
     """The sites from which the mask's links start, one in each of its cells."""
     lattice = lattice_of(u)
     mask.check_lattice(lattice)

@@ -1,12 +1,15 @@
 """Heatbath sweeps with overrelaxation, for plaquette and rectangle actions."""
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from lqflow.errors import InputError
 from lqflow.kernels.heatbath import Colour, sweep
-from lqflow.kernels.stencil import Link
+from lqflow.kernels.stencil import Link, Sites
 from lqflow.lattice.couplings import Couplings
+from lqflow.lattice.defects import Region, check_defect
 from lqflow.lattice.extents import Lattice
-from lqflow.lattice.geometry import Field, lattice_of
+from lqflow.lattice.geometry import Field, batch_shape, lattice_of
 from lqflow.lattice.masks import LinkMask, check_periods, common_periods
 from lqflow.lattice.sites import active_sites
 
@@ -18,18 +21,38 @@ def _masks(couplings: Couplings, dims: int) -> tuple[LinkMask, ...]:
     return LinkMask(dims, shifts=(2, *[1] * (dims - 1))).alternation()
 
 
-def check_sweeps(couplings: Couplings, lattice: Lattice) -> None:
+def check_sweeps(couplings: Couplings, lattice: Lattice, region: Region | None = None) -> None:
     check_periods(lattice, common_periods(_masks(couplings, len(lattice))))
+    check_defect(couplings.defect, lattice)
+    if region and len(region.extents) != len(lattice):
+        raise InputError(f"{region} is no region of a lattice of {len(lattice)} dimensions")
+
+
+def _sites(u: Field, mask: LinkMask, periods: Lattice, region: Region | None) -> Sites:
+    # The order of the sites decides which random numbers each gets, so stored jobs fix it.
+    if region is None:
+        return active_sites(u, mask, in_rows=False)
+    lattice = np.array(lattice_of(u), np.int32)
+    extents = np.minimum(-(-np.array(region.extents) // periods) * periods, lattice)
+    box = np.broadcast_to(np.complex64(0), (*batch_shape(u), *extents, *u.shape[-3:]))
+    sites, origin = active_sites(box, mask), (np.array(region.origin) % lattice).astype(np.int32)
+    return sites.at[1:].set((sites[1:] + origin[:, None]) % lattice[:, None])
 
 
 def sweeps(
-    key: PRNGKeyArray, u: Field, couplings: Couplings, updates: int, overrelaxation: int
+    key: PRNGKeyArray,
+    u: Field,
+    couplings: Couplings,
+    updates: int,
+    overrelaxation: int,
+    region: Region | None = None,
 ) -> Field:
-    check_sweeps(couplings, lattice_of(u))
+    """Of all links, or of those in a `region` whose extents are rounded up to fit the masks."""
+    check_sweeps(couplings, lattice_of(u), region)
     colours, dims = [], u.shape[-3]
-    for mask in _masks(couplings, dims):
-        # The order of the sites decides which random numbers each gets, so stored jobs fix it.
-        sites, (direction,) = active_sites(u, mask, in_rows=False), mask.orientations
+    masks = _masks(couplings, dims)
+    for mask in masks:
+        sites, (direction,) = _sites(u, mask, common_periods(masks), region), mask.orientations
         factor, staples, weights = couplings.staples(u, sites, direction)
         colours.append(Colour(Link((0,) * dims, direction), staples, sites, weights))
     return sweep(key, u, colours, factor, updates * (1 + overrelaxation), 1 + overrelaxation)

@@ -8,8 +8,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from lqflow.errors import InputError
+from lqflow.groups.group import Group
 from lqflow.lattice.actions import GaugeAction
 from lqflow.lattice.couplings import Couplings
+from lqflow.lattice.defects import Defect, Region, check_region
 from lqflow.lattice.derivatives import FieldFunction, for_each_field
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField, unit_field
@@ -20,7 +22,7 @@ from lqflow.models.priors import Chains, Prior
 
 @dataclass(frozen=True)
 class Heatbath(Prior, Kernel):
-    """The theory `GaugeAction(beta, c1, open_time=...)`, sampled by the heatbath.
+    """The theory `GaugeAction(beta, c1, open_time=..., defect=...)`, sampled by the heatbath.
 
     An update is one heatbath sweep and `overrelaxation` overrelaxation sweeps, and a step or a draw
     is `updates` updates. As a prior it runs one chain for each sample of a batch, which starts from
@@ -35,18 +37,18 @@ class Heatbath(Prior, Kernel):
     _: KW_ONLY
     c1: float = 0.0
     open_time: bool = False
+    defect: Defect | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(
-            self, "action", GaugeAction(self.beta, self.c1, open_time=self.open_time)
-        )
+        action = GaugeAction(self.beta, self.c1, open_time=self.open_time, defect=self.defect)
+        object.__setattr__(self, "action", action)
         if self.updates < 1 or min(self.overrelaxation, self.thermalisation) < 0:
             raise InputError("a heatbath needs updates ≥ 1, and other counts that are not negative")
 
     @property
     def _couplings(self) -> Couplings:
-        return Couplings.of(self.beta, self.c1, self.open_time)
+        return Couplings.of(self.beta, self.c1, self.open_time, self.defect)
 
     def as_action(self) -> FieldFunction:
         return (
@@ -74,14 +76,57 @@ class Heatbath(Prior, Kernel):
         return chains, chains
 
     def step(self, key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, KernelInfo]:
-        zero = jnp.zeros_like(state.log_weight)
-        u = self._evolve(key, state.u, self.updates)
-        return state._replace(u=u), KernelInfo(jnp.bool(True), zero, zero)
+        return _accepted(state, self._evolve(key, state.u, self.updates))
 
-    def _evolve(self, key: PRNGKeyArray, u: Field, updates: int) -> Field:
+    def within(self, region: Region) -> Kernel:
+        """The kernel that updates only the links of `region`, at a cost that is that of its size.
+
+        It leaves the density alone, but samples it only in turn with one that moves all links. The
+        extents are rounded up to even ones, or with rectangles to multiples of 4.
+        """
+        return _Confined(self, check_region(region))
+
+    def _evolve(
+        self, key: PRNGKeyArray, u: Field, updates: int, region: Region | None = None
+    ) -> Field:
         if u.shape[-1] != self.group.n:
             raise InputError(f"a heatbath for {self.group} got links of size {u.shape[-1]}")
-        return sweeps(key, u, self._couplings, updates, self.overrelaxation)
+        return sweeps(key, u, self._couplings, updates, self.overrelaxation, region)
+
+
+def heatbath_for(
+    group: Group, action: GaugeAction, updates: int, overrelaxation: int, thermalisation: int
+) -> Heatbath:
+    counts = updates, overrelaxation, thermalisation
+    return Heatbath(
+        group, action.beta, *counts, c1=action.c1, open_time=action.open_time, defect=action.defect
+    )
+
+
+def _accepted(state: KernelState, u: Field) -> tuple[KernelState, KernelInfo]:
+    zero = jnp.zeros_like(state.log_weight)
+    return state._replace(u=u), KernelInfo(jnp.bool(True), zero, zero)
+
+
+@dataclass(frozen=True)
+class _Confined(Kernel):
+    heatbath: Heatbath
+    region: Region
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "action", self.heatbath.action)
+
+    def check_lattice(self, lattice: Lattice) -> None:
+        check_sweeps(self.heatbath._couplings, lattice, self.region)
+
+    def first_state(
+        self, key: PRNGKeyArray, group: Group, lattice: Lattice, dtype: DTypeLike
+    ) -> KernelState:
+        raise InputError("updates in a region alone are no Markov chain for the whole field")
+
+    def step(self, key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, KernelInfo]:
+        u = self.heatbath._evolve(key, state.u, self.heatbath.updates, self.region)
+        return _accepted(state, u)
 
 
 @dataclass(frozen=True)

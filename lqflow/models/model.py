@@ -11,7 +11,8 @@ from jaxtyping import Array
 from lqflow.errors import InputError
 from lqflow.flows.chain import require_layer
 from lqflow.flows.layer import Flowed, Layer, Params, shrunk
-from lqflow.lattice.actions import action_difference
+from lqflow.lattice.actions import action_difference, couplings_of
+from lqflow.lattice.defects import check_defect
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import Lattice, parse_lattice
 from lqflow.lattice.geometry import Field, PerField
@@ -109,8 +110,11 @@ def fitting_lattice(model: Model, lattice: str | Sequence[int] | None) -> Lattic
     lattice = parse_lattice(lattice)
     _check_flow_fits(model, lattice)
     model.prior.check_lattice(lattice)
+    for action in model.action, model.prior.as_action():
+        if couplings := couplings_of(action):
+            check_defect(couplings.defect, lattice)
     if isinstance(model.flow, StochasticFlow):
-        check_levels(model.prior, model.action, lattice)
+        check_levels(model.flow, model.prior, model.action, lattice)
     return lattice
 
 

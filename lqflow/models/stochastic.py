@@ -1,6 +1,6 @@
 """Stochastic normalizing flows: layers between heatbath updates, along a schedule of actions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 from jaxtyping import PRNGKeyArray
@@ -10,6 +10,7 @@ from lqflow.flows.chain import require_layer
 from lqflow.flows.layer import Layer, Params
 from lqflow.lattice.actions import couplings_of
 from lqflow.lattice.couplings import Couplings
+from lqflow.lattice.defects import Region, check_region
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import Lattice
 from lqflow.mcmc.heatbath import check_sweeps
@@ -23,16 +24,20 @@ class StochasticFlow:
     Each level applies its own copy of `layer`, and then `updates` heatbath updates at the new
     action. The weights are Jarzynski's, and exact for any number of updates. With `layer=None` it
     is the plain non-equilibrium protocol. The prior and the target must be `GaugeAction` theories.
+    A `region` confines the updates, which pays when the actions differ only at a defect.
     """
 
     layer: Layer | None
     levels: int
     updates: int = 1
     overrelaxation: int = 1
+    region: Region | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.layer is not None:
             require_layer(self.layer)
+        if self.region is not None:
+            check_region(self.region)
         if self.levels < 1 or min(self.updates, self.overrelaxation) < 0:
             raise InputError("a stochastic flow needs levels ≥ 1, and no negative count")
 
@@ -52,11 +57,13 @@ def end_couplings(prior: Prior, target: FieldFunction) -> tuple[Couplings, Coupl
     """Those from which and to which the levels lead."""
     first, last = couplings_of(prior.as_action()), couplings_of(target)
     if type(prior) is Haar and last is not None:
-        first = Couplings(0.0, None, last.closure)
+        first = Couplings(0.0, None, last.closure, last.defect)
     if first is None or last is None:
         raise InputError("a stochastic flow needs a GaugeAction in both prior and target")
     return first, last
 
 
-def check_levels(prior: Prior, target: FieldFunction, lattice: Lattice) -> None:
-    check_sweeps(Couplings.towards(*end_couplings(prior, target), 0.5), lattice)
+def check_levels(
+    flow: StochasticFlow, prior: Prior, target: FieldFunction, lattice: Lattice
+) -> None:
+    check_sweeps(Couplings.towards(*end_couplings(prior, target), 0.5), lattice, flow.region)

@@ -91,6 +91,6 @@ def through_level(
     def relax(each: tuple[PRNGKeyArray, Field]) -> Field:
         # The prior has drawn with this key, and splits or folds it as it likes.
         key = jax.random.fold_in(jax.random.fold_in(each[0], 2**31), k)
-        return sweeps(key, each[1], after, flow.updates, flow.overrelaxation)
+        return sweeps(key, each[1], after, flow.updates, flow.overrelaxation, flow.region)
 
     return done._replace(u=jax.lax.map(relax, (keys, done.u)))

@@ -43,7 +43,7 @@ def schwinger_dyson_terms(action: FieldFunction, u: Field) -> dict[str, PerField
         return {}
     if min(u.shape[-3 - u.shape[-3] : -3]) < (3 if action.c1 else 2):  # a loop would meet itself
         return {}
-    factor, staples = Couplings.of(1.0, action.c1, action.open_time).staple_sums(u)
+    factor, staples = Couplings.of(1.0, action.c1, action.open_time, action.defect).staple_sums(u)
     n, force = u.shape[-1], factor * product(staples, u, Layout.ROWS, "dagger", projected=True)
     casimir = n - 1 / n if n > 1 else 1
 

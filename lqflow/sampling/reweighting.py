@@ -85,7 +85,7 @@ def before_the_flow(
 def _beta_step(before: FieldFunction, after: FieldFunction) -> float:
     """The change of β, or 0 if the actions differ in anything else."""
     if isinstance(before, GaugeAction) and isinstance(after, GaugeAction):
-        alike = (before.c1, before.open_time) == (after.c1, after.open_time)
+        alike = len({(each.c1, each.open_time, each.defect) for each in (before, after)}) == 1
         return (after.beta - before.beta) * alike
     return 0.0
 

@@ -94,6 +94,8 @@ def test_help_imports_nothing_slow():
         ("sample su3-4d --measure wilsonloop", "cannot measure"),
         ("heatbath --lattice 4x4 --beta 1 --save {new} --format milc", "four dimensions"),
         ("heatbath --lattice 4x4 --beta 1 --action iwasaki --c1 1", "a c1 of its own"),
+        ("heatbath --lattice 4x4 --beta 1 --defect 5", "does not fit the lattice"),
+        ("hmc --lattice 4x4 --beta 1 --defect 5", "does not fit the lattice"),
         ("hmc --lattice 4x4", "--beta"),
         ("hmc --lattice 4x4 --beta 1 --flow su3-4d", "not by both"),
         ("hmc --lattice 4x4 --beta 1 --steps 0", "steps ≥ 1"),

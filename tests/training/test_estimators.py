@@ -81,6 +81,7 @@ def test_control_variate_learns_the_optimal_alpha_from_earlier_batches_only():
     assert_close(moments.alpha, 0.6, 0.03)
 
 
+@pytest.mark.slow
 def test_fresh_links_leave_the_mean_of_the_path_gradient_alone_and_calm_it():
     """The second layer's loop holds the link that the first one moves."""
     halves = lqflow.LinkMask(2, (1,), 2, 1, shifts=(1, 0), also=[(2, (0, 1), 1)])

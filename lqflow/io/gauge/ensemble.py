@@ -49,7 +49,7 @@ class Ensemble:
 def _plain(action: Any) -> GaugeAction:
     if not isinstance(action, GaugeAction):
         raise TypeError
-    return GaugeAction(action.beta, action.c1, open_time=action.open_time)
+    return GaugeAction(action.beta, action.c1, open_time=action.open_time, defect=action.defect)
 
 
 def recorded_open(folder: Path) -> bool:

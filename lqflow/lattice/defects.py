@@ -1,0 +1,104 @@
+"""Cuts in the boundary of the time direction: a small defect, or the whole of an open boundary."""
+
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lqflow.errors import InputError
+from lqflow.kernels.stencil import Link, Sites
+from lqflow.lattice.extents import Lattice, format_lattice
+
+
+@dataclass(frozen=True)
+class Region:
+    """The links that start in a box of sites. It wraps round the lattice, and so may `origin`."""
+
+    origin: tuple[int, ...]
+    extents: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        try:
+            for name in "origin", "extents":
+                object.__setattr__(self, name, tuple(map(operator.index, getattr(self, name))))
+        except TypeError:
+            raise InputError(f"a region takes two lists of whole numbers, not {self}") from None
+        if len(self.origin) != len(self.extents) or min(self.extents, default=0) < 1:
+            raise InputError(f"a region needs a positive extent for each coordinate, not {self}")
+
+
+@dataclass(frozen=True)
+class Defect:
+    """A cube of `size`^(d-1) links at the spatial origin, among those that close the last axis.
+
+    Each loop of an action is weighted with `coupling` for each of these links that it holds. At 0
+    the boundary is open there, and topological charge can enter. At 1 there is no defect.
+    """
+
+    size: int
+    coupling: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.size, int | np.integer) or self.size < 1:
+            raise InputError(f"a defect's size is a whole number, 1 or more, not {self.size!r}")
+        if not 0 <= self.coupling <= 1:
+            raise InputError(f"a defect's coupling lies between 0 and 1, not {self.coupling}")
+
+    def __str__(self) -> str:
+        return f"a defect of size {self.size} at c = {self.coupling:g}"
+
+    def surroundings(self, dims: int, margin: int = 2) -> Region:
+        """The sites at both ends of its links, and `margin` more on every side."""
+        if margin < 0:
+            raise InputError(f"a margin is a number of sites, 0 or more, not {margin}")
+        corner, extents = (*[0] * (dims - 1), -1), (*[self.size] * (dims - 1), 2)
+        return Region(tuple(x - margin for x in corner), tuple(x + 2 * margin for x in extents))
+
+
+def check_region(region: object) -> Region:
+    if not isinstance(region, Region):
+        raise InputError(f"a region is an lqflow.Region, not {region!r}")
+    return region
+
+
+def check_defect(size: int | None, lattice: Lattice) -> None:
+    if size is not None and size > min(lattice[:-1]):
+        raise InputError(
+            f"a defect of size {size} does not fit the lattice {format_lattice(lattice)}: "
+            f"the largest that does has size {min(lattice[:-1])}"
+        )
+
+
+def cut_weights(
+    loops: Sequence[Sequence[Link]],
+    sites: Sites,
+    lattice: Lattice,
+    size: int | None,
+    coupling: Float[Array, ""],
+) -> Float[Array, "loops sites"]:
+    """The weight of each loop at each site, for a defect of `size`, or for None an open boundary.
+
+    An open boundary is the defect that fills the slice, with two conventions of its own: a loop
+    counts once however often it crosses, and one that lies in the boundary counts half.
+    """
+    check_defect(size, lattice)
+    time, extents = len(lattice) - 1, np.array(lattice, np.int32)[:, None]
+
+    def is_cut(link: Link) -> Bool[Array, " sites"]:
+        x = (sites[1:] + np.array(link.offset, np.int32)[:, None]) % extents
+        return (x[-1] == lattice[-1] - 1) & (size is None or (x[:-1] < size).all(0))
+
+    def weight(loop: Sequence[Link]) -> Float[Array, " sites"]:
+        cuts = [is_cut(link) for link in loop if link.direction == time]
+        if size is not None:
+            factors = (jnp.where(cut, coupling, 1) for cut in cuts)
+            return math.prod(factors, start=jnp.ones(sites.shape[1], coupling.dtype))
+        if cuts:
+            return jnp.where(jnp.stack(cuts).any(0), coupling, 1)
+        return jnp.where((sites[-1] == 0) | (sites[-1] == lattice[-1] - 1), (1 + coupling) / 2, 1)
+
+    return jnp.stack(list(map(weight, loops)))
