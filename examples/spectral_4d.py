@@ -1,4 +1,4 @@
-"""The paper's spectral flow, cut down for a laptop.
+"""The paper's spectral layer, in a deep stack that trains on a laptop.
 
 Arguments change the preset, as in `python examples/spectral_4d.py prior.beta=0.5`.
 """

@@ -163,4 +163,8 @@ def charge_squared_2d(beta, volume):
 
 
 # SU(3) in four dimensions, from the strong-coupling series: β -> plaquette, ln Z per plaquette.
-STRONG_COUPLING = {0.5: (0.0289318, 0.00713700), 1.0: (0.0601302, 0.02930999)}
+STRONG_COUPLING = {
+    0.5: (0.0289318, 0.00713700),
+    1.0: (0.0601302, 0.02930999),
+    2.0: (0.128811, 0.123118),
+}

@@ -41,7 +41,9 @@ def test_the_quickstart_example_is_the_readmes_and_finds_log_z():
     assert abs(log_z - reference.STRONG_COUPLING[1.0][1] * 6 * 512) < 3.5 * error < 0.15
 
 
-@pytest.mark.parametrize("preset", sorted(presets().keys() - shipped_models().keys()))
+@pytest.mark.parametrize(
+    "preset", sorted(presets().keys() - shipped_models().keys() | {"spectral-4d"})
+)
 @pytest.mark.slow
 def test_each_preset_has_an_example_that_runs(preset, tmp_path, monkeypatch, capsys):
     """The flow is swapped for a small one: the presets' own are traced in test_config.py."""

@@ -2,8 +2,9 @@
 
 import abc
 import functools
+import operator
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -99,6 +100,10 @@ class Chain(Composite):
 
     def _in_sweep(self, params: Params, sweep: Array) -> Params:
         return [layer._in_sweep(p, sweep) for layer, p in self._pairs(params)]
+
+    def _from_haar(self) -> Layer:
+        layers = [layer._from_haar() for layer in self.layers]
+        return self if all(map(operator.is_, layers, self.layers)) else replace(self, layers=layers)
 
     def _pairs(self, params: Params) -> list[tuple[Layer, Params]]:
         if len(params) != len(self.layers):

@@ -92,6 +92,9 @@ class Layer(abc.ABC):
     def _shrunk(self, params: Params, factor: Array) -> Params:
         return params
 
+    def _from_haar(self) -> "Layer":
+        return self
+
     def _in_sweep(self, params: Params, sweep: Int[Array, ""]) -> Params:
         """The parameters, with whatever the layer needs to know of its sweep in a `Stack`."""
         return params
@@ -197,6 +200,11 @@ def check_invertible(lipschitz: float) -> None:
 def score_path(layer: Layer, params: Params, u: Field, score: Field) -> tuple[Flowed, Field]:
     """`push_score`, differentiable in the flowed field alone, as the path gradient needs."""
     return layer._score_path(params, u, score)
+
+
+def from_haar(layer: Layer) -> Layer:
+    """The same map, with derivatives that may be right only on average over the Haar measure."""
+    return layer._from_haar()
 
 
 def shrunk(layer: Layer, params: Params, factor: Array) -> Params:

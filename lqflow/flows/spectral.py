@@ -1,8 +1,9 @@
 """The spectral coupling layer."""
 
+import copy
 import functools
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from lqflow.flows.active_loops import init_learned, learned_rests, plain_rests
 from lqflow.flows.context import Context
 from lqflow.flows.coupling import Coupling, Matrix, on_one_link
 from lqflow.flows.frozen import Frozen
-from lqflow.flows.layer import Params
+from lqflow.flows.layer import Layer, Params
 from lqflow.flows.smearing import check_rounds
 from lqflow.groups.group import Group
 from lqflow.kernels.lines import Path
@@ -49,7 +50,7 @@ class Spectral(Coupling):
     group, so the inverse stays exact.
 
     `fresh` promises that the active links are still as the Haar prior drew them: no earlier layer
-    has moved or read them. The path gradient then holds W fixed, and not U, which frees it from
+    has moved or read them. Training then holds W fixed, and not U, which frees the gradient from
     the heavy tails of a steep spline. A false promise spoils the training, but never the weights.
     """
 
@@ -64,6 +65,7 @@ class Spectral(Coupling):
     smearing: int = 1
     nonlinear: bool = False
     fresh: bool = False
+    _holds_loops: bool = field(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -116,16 +118,21 @@ class Spectral(Coupling):
     def move_all(
         self, params: Params, links: Links, inputs: _Inputs, back: bool = False
     ) -> tuple[Links, PerLink]:
+        if self._holds_loops and not back:
+            # A factor 1 whose derivative turns the links, which leaves the Haar measure alone.
+            rest = inputs.rest_of_loop
+            links = over(links, over(rest, jax.lax.stop_gradient(rest)))
         if not self._all_kernels:
             return super().move_all(params, links, inputs, back)
         transform = functools.partial(self._transform, back)
         return (jax.checkpoint(transform) if self._lean else transform)(links, inputs)
 
-    def _moved(self, params: Params, links: Links, inputs: _Inputs) -> Links:
-        if self.fresh:  # a factor 1 whose derivative turns U, which leaves the Haar measure alone
-            rest = inputs.rest_of_loop
-            links = over(links, over(rest, jax.lax.stop_gradient(rest)))
-        return super()._moved(params, links, inputs)
+    def _from_haar(self) -> Layer:
+        if not self.fresh:
+            return self
+        layer = copy.copy(self)
+        object.__setattr__(layer, "_holds_loops", True)
+        return layer
 
     def _transform(self, back: bool, links: Links, inputs: _Inputs) -> tuple[Links, PerLink]:
         return move_spectra(links, *inputs, self.coordinates, back)

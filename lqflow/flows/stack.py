@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -68,6 +68,10 @@ class Stack(Composite):
 
     def _shrunk(self, params: Params, factor: Array) -> Params:
         return self.layer._shrunk(params, factor)
+
+    def _from_haar(self) -> Layer:
+        layer = self.layer._from_haar()
+        return self if layer is self.layer else replace(self, layer=layer)
 
     def _walk(
         self, advance: Advance, params: Params, u: Field, score: Field | None, reverse: bool

@@ -11,11 +11,11 @@ import optax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from lqflow.errors import InputError
-from lqflow.flows.layer import Params
+from lqflow.flows.layer import Layer, Params, from_haar
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.models.model import Model, field_bytes, fitting_lattice, shrunk_params
-from lqflow.models.priors import Chains
+from lqflow.models.priors import Chains, Haar
 from lqflow.models.stochastic import StochasticFlow
 from lqflow.models.transport import Weighted, transport
 from lqflow.runtime import devices
@@ -70,8 +70,8 @@ class Trainer:
     samples at a time, which bounds the memory and leaves the gradient the same. `estimator` is the
     `"path"` gradient, the `"total"` gradient, or the total one with a `"control"` variate.
 
-    Over the first `ramp` steps the action moves evenly from the prior's to the model's, which keeps
-    a flexible flow from collapsing onto a few modes. The metrics are those of each step's action.
+    Over the first `ramp` steps the action moves evenly from the prior's to the model's, so that a
+    flow learns its tails before they become rare. The metrics are those of each step's action.
     """
 
     model: Model
@@ -171,15 +171,15 @@ class Trainer:
         return TrainState(*counts, params, opt_state, moments, chains), metrics
 
     def _model_at(self, step: Int[Array, ""]) -> Model:
-        if not self.ramp:
-            return self.model
-        target, prior = self.model.action, self.model.prior
+        model, target, prior = self.model, self.model.action, self.model.prior
+        if type(prior) is Haar and isinstance(model.flow, Layer):
+            model = replace(model, flow=from_haar(model.flow))
 
         def action(u: Field) -> Scalar:
             share = jnp.minimum((step + 1) / self.ramp, 1).astype(u.real.dtype)
             return share * target(u) - (1 - share) * prior.log_density(u)
 
-        return replace(self.model, action=action)
+        return replace(model, action=action) if self.ramp else model
 
     def _accumulate(
         self, keys: PRNGKeyArray, state: TrainState, start: Field, shares: PerField

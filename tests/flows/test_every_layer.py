@@ -80,7 +80,11 @@ CASES = {
         2,
         (2, 4, 2),
     ),
-    "spectral-u1-4d-learned": (Spectral(PAPER, "u1", learned=True, smearing=0), 1, (2, 4, 2, 2)),
+    "spectral-u1-4d-learned": (
+        Spectral(PAPER, "u1", learned=True, smearing=0, fresh=True),
+        1,
+        (2, 4, 2, 2),
+    ),
     "spectral-su4-2d-learned": (
         Spectral(LinkMask(2), "su4", loops=[(1, 2, 2, -1, -2, -2)], bins=1, learned=True),
         4,

@@ -11,6 +11,8 @@ import pytest
 import lqflow
 from lqflow.kernels import dispatch
 from lqflow.kernels.matrices import unitarise
+from lqflow.kernels.planar import to_planar
+from lqflow.kernels.smearing import TERMS, smearing_step
 from lqflow.lattice.actions import couplings_of
 from lqflow.mcmc.heatbath import sweeps
 from lqflow.runtime import devices
@@ -23,7 +25,7 @@ MASK = lqflow.LinkMask(2, width=2)
 POTENTIAL = lqflow.Potential([(1, 2, -1, -2)], lambda c, traces: c[0] * traces[0].real, size=1)
 FLOW = lqflow.Chain(
     [
-        lqflow.Stack(lqflow.Staple(MASK, nonlinear=True)),
+        lqflow.Stack(lqflow.Staple(MASK)),
         lqflow.Spectral(MASK, "su3"),
         lqflow.GradientResidual(MASK, POTENTIAL),
     ]
@@ -35,7 +37,10 @@ def every_kernel(params, lattice):
     flowed, pull = jax.vjp(lambda *both: FLOW.watch(*both)[:2], params, u)
     cooled = unitarise(lqflow.stout_smear(u, 0.1))
     heated = sweeps(KEY, u, couplings_of(lqflow.Wilson(2.0)), 1, 1)
-    return flowed, pull(flowed), cooled, heated, lqflow.field_gradient(lqflow.plaquette, u)
+    links = to_planar(u.reshape(2, -1, 3, 3))
+    smeared, back = jax.vjp(smearing_step, links, links, jnp.full((2, TERMS), 0.1))
+    force = lqflow.field_gradient(lqflow.plaquette, u)
+    return flowed, pull(flowed), cooled, heated, force, back(smeared)
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import lqflow
+from lqflow.flows.layer import from_haar
 from lqflow.training.estimators import Moments, control_variate, path_gradient, total_gradient
 from tests import reference
 from tests.helpers import Mobius, assert_close, assert_trees_close, random_params, slow, small_model
@@ -82,7 +83,8 @@ def test_control_variate_learns_the_optimal_alpha_from_earlier_batches_only():
 
 
 @pytest.mark.slow
-def test_fresh_links_leave_the_mean_of_the_path_gradient_alone_and_calm_it():
+@pytest.mark.parametrize("estimator", [path_gradient, total_gradient])
+def test_fresh_links_leave_the_mean_of_the_gradient_alone_and_calm_it(estimator):
     """The second layer's loop holds the link that the first one moves."""
     halves = lqflow.LinkMask(2, (1,), 2, 1, shifts=(1, 0), also=[(2, (0, 1), 1)])
     quarters = lqflow.LinkMask(2, width=2, phase=1, shifts=(0, 1))
@@ -91,11 +93,11 @@ def test_fresh_links_leave_the_mean_of_the_path_gradient_alone_and_calm_it():
     def gradients(fresh):
         first = lqflow.Spectral(halves, "u1", loops=[(2, -1, -2, -2, 1, 2)], bins=2)
         second = lqflow.Spectral(quarters, "u1", loops=[(1, 2, -1, -2)], bins=2, fresh=fresh)
-        flow = lqflow.Chain([first, second])
+        flow = from_haar(lqflow.Chain([first, second]))
         model = lqflow.Model(flow, random_params(flow, 1.0), lqflow.Haar("u1"), lqflow.Wilson(2.0))
 
         def of_batch(u):
-            return path_gradient(model, model.params, u, np.full(500, 1 / 500)).extra[0]["bias"]
+            return estimator(model, model.params, u, np.full(500, 1 / 500)).extra[0]["bias"]
 
         return np.asarray(jax.jit(lambda: jax.lax.map(of_batch, start))())
 
