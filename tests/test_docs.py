@@ -19,7 +19,7 @@ from tests.helpers import assert_agrees, python, slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"ensembles", "hybrid", "layers", "training"}
+SLOW_PAGES = {"ensembles", "hybrid", "layers", "own", "training"}
 
 
 @pytest.fixture(autouse=True)

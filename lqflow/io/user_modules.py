@@ -26,7 +26,7 @@ Imported = Sequence[ModuleType]
 
 
 def import_modules(modules: Modules) -> tuple[ModuleType, ...]:
-    listed = [modules] if isinstance(modules, ModuleType | str | os.PathLike) else modules
+    listed: Any = [modules] if isinstance(modules, ModuleType | str | os.PathLike) else modules
     return tuple(each if isinstance(each, ModuleType) else _import(str(each)) for each in listed)
 
 

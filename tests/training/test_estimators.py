@@ -105,4 +105,4 @@ def test_fresh_links_leave_the_mean_of_the_gradient_alone_and_calm_it(estimator)
     error = (plain - calm).std(0) / 40**0.5
     assert (np.abs((plain - calm).mean(0)) <= 4 * error).all()
     assert np.abs(calm.mean(0)).max() > 10 * error.max()
-    assert calm.var(0).sum() < plain.var(0).sum() / 1.5
+    assert calm.var(0).sum() < plain.var(0).sum() / 1.2

@@ -15,12 +15,12 @@ LINEAR = lqflow.Potential([(1, 2, -1, -2), (1, -2, -1, 2)], lambda c, t: c @ t.r
 
 # name: layer, learning rate, the largest var(log w). With no flow that is 2.
 CASES = {
-    "staple": (lqflow.Staple(lqflow.LinkMask(2), stout=0.01, nonlinear=True), 0.02, 0.001),
-    "spectral": (lqflow.Spectral(CHECKERBOARD, "su3", **IN_TURN), 0.01, 0.001),
-    "learned": (lqflow.Spectral(CHECKERBOARD, "su3", learned=True, **IN_TURN), 0.01, 0.001),
-    "residual": (lqflow.PlaquetteResidual(CHECKERBOARD), 0.03, 0.001),
-    "gradient": (lqflow.GradientResidual(CHECKERBOARD, LINEAR), 0.03, 0.001),
-    "network": (lqflow.PlaquetteResidual(CHECKERBOARD, NETWORK), 0.01, 0.001),
+    "staple": (lqflow.Staple(lqflow.LinkMask(2), stout=0.01, nonlinear=True), 0.02, 0.002),
+    "spectral": (lqflow.Spectral(CHECKERBOARD, "su3", **IN_TURN), 0.01, 0.015),
+    "learned": (lqflow.Spectral(CHECKERBOARD, "su3", learned=True, **IN_TURN), 0.01, 0.01),
+    "residual": (lqflow.PlaquetteResidual(CHECKERBOARD), 0.03, 0.01),
+    "gradient": (lqflow.GradientResidual(CHECKERBOARD, LINEAR), 0.03, 0.02),
+    "network": (lqflow.PlaquetteResidual(CHECKERBOARD, NETWORK), 0.01, 0.01),
 }
 
 

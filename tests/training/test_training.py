@@ -26,6 +26,7 @@ def test_training_reaches_the_exact_free_energy(estimator):
     assert {"path": alpha == 1, "total": alpha == 0, "control": 0.7 < alpha != 1}[estimator]
 
 
+@pytest.mark.slow
 def test_a_ramp_takes_the_step_of_the_action_in_between_and_then_that_of_the_target():
     prior = lqflow.Heatbath("u1", 0.4, thermalisation=1)
     ramped, *plain = (
