@@ -8,6 +8,7 @@ import jax
 from benchmarks import (
     calibration,
     commits,
+    defects,
     devices,
     kernels,
     layers,
@@ -23,6 +24,7 @@ SUITE = {
     "kernels": kernels.run,
     "layers": layers.run,
     "own-layer": own_layer.run,
+    "defect": defects.level_cost,
     "growth": scaling.growth,
     "devices": devices.run,
     "exchange": scaling.exchange,
@@ -40,6 +42,7 @@ STUDIES = {
     "annealing": studies.annealing,
     "findings": studies.findings,
     "paper": studies.paper_cost,
+    "race": defects.race,
 }
 
 
@@ -59,7 +62,7 @@ def main() -> None:
         "train_seconds_per_sample for 4^4 and seconds_per_sample for 8^4 as JSON",
     )
     parser.add_argument("--commit", help="commits: the commit to time beside this checkout")
-    parser.add_argument("--work", action="append", help="commits: time only this job")
+    parser.add_argument("--work", action="append", help="commits, race: run only this job")
     parser.add_argument("--preset", default="su3-4d", help="quality: what to train")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--lattice", help="quality: where to sample; by default as in training")

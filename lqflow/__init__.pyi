@@ -25,6 +25,7 @@ from .flows.residual.polynomial import PlaquetteResidual as PlaquetteResidual
 from .flows.residual.staple import Staple as Staple
 from .flows.spectral import Spectral as Spectral
 from .flows.stack import Stack as Stack
+from .flows.window import Window as Window
 from .groups.group import Group as Group
 from .groups.group import exp as exp
 from .groups.group import project_to_algebra as project_to_algebra
@@ -63,6 +64,7 @@ from .lattice.paths import wilson_line as wilson_line
 from .lattice.smoothing import WilsonFlow as WilsonFlow
 from .lattice.smoothing import stout_smear as stout_smear
 from .lattice.smoothing import wilson_flow as wilson_flow
+from .lattice.topology import topology as topology
 from .mcmc.hmc import HMC as HMC
 from .mcmc.kernel import Kernel as Kernel
 from .mcmc.kernel import KernelInfo as KernelInfo
@@ -76,7 +78,9 @@ from .models.flow_hmc import FlowHMC as FlowHMC
 from .models.model import Model as Model
 from .models.priors import Haar as Haar
 from .models.priors import Prior as Prior
+from .models.schedules import thermodynamic_schedule as thermodynamic_schedule
 from .models.stochastic import StochasticFlow as StochasticFlow
+from .models.tempering import Tempering as Tempering
 from .nets.blocks import AxialAttention as AxialAttention
 from .nets.blocks import Conv as Conv
 from .nets.blocks import SeparableConv as SeparableConv

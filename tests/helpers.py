@@ -27,6 +27,16 @@ TINY_RUN = [
     "train.checkpoint_every=5",
 ]
 
+# Overrides that take the preset su3-4d-defect to where the heatbath of U(1) is frozen.
+U1_DEFECT = [
+    "target={group='u1', beta=11.0}",
+    "prior.beta=11.0",
+    "flow.stochastic.levels=32",
+    "flow.layers=[{mask={width=2}, smearing=0}]",
+    "train={lattice='8x8', steps=150, batch=16}",
+    "optimizer={learning_rate=0.02}",
+]
+
 # A user's module, and a config with a part of each kind from it.
 OWN_MODULE = """
 import pathlib

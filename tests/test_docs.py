@@ -5,7 +5,6 @@ import runpy
 import subprocess
 from pathlib import Path
 
-import numpy as np
 import pytest
 import typer.main
 
@@ -19,7 +18,7 @@ from tests.helpers import assert_agrees, python, slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"ensembles", "hybrid", "layers", "own", "training"}
+SLOW_PAGES = {"ensembles", "hybrid", "layers", "own", "topology", "training"}
 
 
 @pytest.fixture(autouse=True)
@@ -69,15 +68,16 @@ def test_the_pmap_example_finds_log_z(capsys):
 
 
 @pytest.mark.slow
-def test_the_freezing_example_finds_the_susceptibility_and_beats_the_heatbath():
-    result = python(ROOT / "examples" / "topological_freezing.py", 5, 20_000)
-    assert result.returncode == 0, result.stderr
-    exact = float(re.search(r"susceptibility is (\S+)", result.stdout)[1])
-    _, heatbath, flow = np.array(
-        re.findall(r"χ = (\S+) ± (\S+) .* = (\S+) ±", result.stdout), float
-    )
-    assert_agrees(lqflow.Estimate(*flow[:2]), exact, exact / 10)
-    assert flow[2] < heatbath[2] / 5
+def test_the_freezing_example_finds_the_charge_where_the_heatbath_is_warned_of():
+    result = python(ROOT / "examples" / "topological_freezing.py", 4000)
+    assert (result.returncode, result.stderr) == (0, "")
+    exact, _, heatbath, *others = result.stdout.splitlines()
+    assert float(exact.split()[-1]) == pytest.approx(reference.charge_squared_2d(7, 256), abs=1e-4)
+    assert "charge hardly moved" in heatbath
+    assert len(others) == 3
+    for line in others:
+        found = lqflow.Estimate(*map(float, re.search(r"= (\S+) ± (\S+)", line).groups()))
+        assert_agrees(found, float(exact.split()[-1]), 0.1)
 
 
 @pytest.mark.slow
@@ -91,7 +91,9 @@ def test_the_shipped_shift_model_beats_plain_reweighting(tmp_path):
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.sh")), ids=lambda p: p.name)
 def test_launch_scripts_parse_and_use_real_flags(script):
     assert subprocess.run(["bash", "-n", script]).returncode == 0
-    commands = re.findall(r"lqflow (train|sample) (.*)", script.read_text().replace("\\\n", ""))
+    commands = re.findall(
+        r"lqflow (train|sample|temper) (.*)", script.read_text().replace("\\\n", "")
+    )
     assert len(commands) == 2
     known = typer.main.get_command(app).commands
     for name, arguments in commands:

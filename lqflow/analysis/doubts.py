@@ -24,7 +24,15 @@ SHORT = (
 )
 FROZEN_CHARGE = (
     "the topological charge hardly moved, so the samples may miss sectors that count. Run far "
-    "longer, open a boundary, or use a sampler that moves the charge"
+    "longer, open a boundary, or use a sampler that moves the charge, such as `lqflow temper`"
+)
+GAP = (
+    "the ladder has a gap: between the couplings {:.3g} and {:.3g}, only {:.1%} of swaps are "
+    "accepted. Use more replicas or a smaller defect, or thermalise for longer to tune the ladder"
+)
+NO_ROUND_TRIP = (
+    "no replica made a round trip from the periodic end to the open one and back, so tempering "
+    "cannot have moved the charge. Run far longer, or use more replicas"
 )
 
 _FEWEST, _FEWEST_EFFECTIVE, _FEWEST_EXCURSIONS = 10, 30, 8

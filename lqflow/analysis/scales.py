@@ -50,6 +50,11 @@ def flow_scale_w0(
     return _power_of_mean(each, 0.5, chains, log_weights, warn)
 
 
+def linearised_t0(times: ArrayLike, energy: ArrayLike, log_weights: ArrayLike | None) -> Series:
+    """A number for each field, whose weighted mean is t₀ and fluctuates as that does."""
+    return _crossings(*_curves(times, energy), 0.3, log_weights, "t² E")
+
+
 def _curves(times: ArrayLike, energy: ArrayLike) -> tuple[Series, Curves]:
     t, energies = np.asarray(times, float), np.atleast_2d(np.asarray(energy, float))
     if energies.shape[1:] != t.shape or t.size < 2:

@@ -1,7 +1,7 @@
-"""`lqflow heatbath` and `lqflow hmc`, which make an ensemble with Markov chains."""
+"""`lqflow heatbath`, `hmc` and `temper`, which make an ensemble with Markov chains."""
 
 import time
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -11,6 +11,7 @@ from lqflow.errors import InputError
 from lqflow.lattice.extents import format_lattice, parse_lattice
 
 if TYPE_CHECKING:
+    from lqflow.analysis.estimates import Estimate
     from lqflow.models.priors import Prior
 
 Extents = Annotated[str, typer.Option(help="Extents, such as 8x8x8x8.")]
@@ -29,6 +30,9 @@ DefectSize = Annotated[
     typer.Option("--defect", min=1, metavar="SIZE", help="Open the boundary on a cube of links."),
 ]
 Updates = Annotated[int, typer.Option(help="Updates between configurations.")]
+Overrelaxation = Annotated[
+    int, typer.Option(help="Overrelaxation sweeps after each heatbath sweep.")
+]
 Thermalisation = Annotated[int, typer.Option(help="Updates before the first configuration.")]
 Chains = Annotated[
     int | None,
@@ -45,9 +49,7 @@ def heatbath(
     open_time: OpenTime = False,
     n: Count = 100,
     updates: Updates = 2,
-    overrelaxation: Annotated[
-        int, typer.Option(help="Overrelaxation sweeps after each heatbath sweep.")
-    ] = 1,
+    overrelaxation: Overrelaxation = 1,
     thermalisation: Thermalisation = 100,
     chains: Chains = None,
     measure: observables.Names = None,
@@ -58,6 +60,8 @@ def heatbath(
     as_json: shell.Json = False,
     c1: C1 = None,
     defect: DefectSize = None,
+    flow_time: observables.FlowTime = None,
+    flow_step: observables.FlowStep = 0.05,
 ) -> None:
     """Run a conventional heatbath, and report the plaquette with its error."""
     from lqflow.groups.group import Group
@@ -67,7 +71,9 @@ def heatbath(
 
     theory = named_action(action, beta, c1, open_time, Defect(defect) if defect else None)
     prior = heatbath_for(Group(group or "su3"), theory, updates, overrelaxation, thermalisation)
-    drawing = Drawing(lattice, n, chains, measure, save, format, precision, seed)
+    drawing = Drawing(
+        lattice, n, chains, measure, save, format, precision, seed, flow_time, flow_step
+    )
     _run("heatbath", prior, drawing, as_json)
 
 
@@ -99,6 +105,8 @@ def hmc(
     c1: C1 = None,
     modules: shell.Modules = None,
     defect: DefectSize = None,
+    flow_time: observables.FlowTime = None,
+    flow_step: observables.FlowStep = 0.05,
 ) -> None:
     """Run Hybrid Monte Carlo, for an action or through a flow."""
     from lqflow.groups.group import Group
@@ -120,8 +128,72 @@ def hmc(
         )
     else:
         raise InputError("give the theory by --beta and its options, or by --flow, and not by both")
-    drawing = Drawing(lattice, n, chains, measure, save, format, precision, seed)
+    drawing = Drawing(
+        lattice, n, chains, measure, save, format, precision, seed, flow_time, flow_step
+    )
     _run("hmc", prior, drawing, as_json)
+
+
+@machine.on_devices
+def temper(
+    lattice: Extents,
+    beta: Annotated[float, typer.Option(help="The coupling.")],
+    defect: Annotated[
+        int, typer.Option(min=1, metavar="SIZE", help="The edge of the cube of links that opens.")
+    ],
+    replicas: Annotated[
+        int, typer.Option(help="Rungs from the open defect to the periodic theory.")
+    ],
+    flow: Annotated[
+        str | None,
+        typer.Option(metavar="RUN|NAME", help="A model whose layers carry fields in the swaps."),
+    ] = None,
+    group: GroupName = None,
+    action: Action = None,
+    c1: C1 = None,
+    open_time: Annotated[bool, typer.Option("--open-time", hidden=True)] = False,
+    n: Count = 100,
+    updates: Updates = 2,
+    overrelaxation: Overrelaxation = 1,
+    rounds: Annotated[
+        int, typer.Option(help="Rounds of swaps, and of updates near the defect, in each update.")
+    ] = 4,
+    margin: Annotated[int, typer.Option(help="How many sites those reach from the defect.")] = 1,
+    thermalisation: Thermalisation = 100,
+    chains: Annotated[int | None, typer.Option(min=1, help="Whole ladders. [default: 1]")] = None,
+    measure: observables.Names = None,
+    flow_time: observables.FlowTime = None,
+    flow_step: observables.FlowStep = 0.05,
+    save: shell.Save = None,
+    format: shell.Format = None,
+    precision: shell.Precision = "double",
+    seed: shell.Seed = None,
+    as_json: shell.Json = False,
+    modules: shell.Modules = None,
+) -> None:
+    """Unfreeze the topological charge by parallel tempering at a defect."""
+    from lqflow.groups.group import Group
+    from lqflow.jobs.loading import load_on_all_hosts
+    from lqflow.lattice.actions import named_action
+    from lqflow.models.tempering import Tempering
+
+    model = None if flow is None else load_on_all_hosts(flow, modules or ())
+    prior = Tempering(
+        model.prior.group if model and not group else Group(group or "su3"),
+        named_action(action, beta, c1, open_time, None),
+        defect,
+        replicas,
+        model,
+        updates=updates,
+        overrelaxation=overrelaxation,
+        thermalisation=thermalisation,
+        rounds=rounds,
+        margin=margin,
+    )
+    drawing = Drawing(
+        lattice, n, chains, measure, save, format, precision, seed, flow_time, flow_step
+    )
+    _run("temper", prior, drawing, as_json)
 
 
 def _run(activity: str, prior: "Prior", drawing: Drawing, as_json: bool) -> None:
@@ -132,7 +204,9 @@ def _run(activity: str, prior: "Prior", drawing: Drawing, as_json: bool) -> None
 
     n, extents, start = drawing.n, parse_lattice(drawing.lattice or ""), time.perf_counter()
     found, seed = drawing.run(activity, prior, sample_prior, ensemble_run)
+    ladder, lines = _ladder(found, n)
     data = {
+        **ladder,
         "n": n,
         "lattice": list(extents),
         "seed": seed,
@@ -144,4 +218,25 @@ def _run(activity: str, prior: "Prior", drawing: Drawing, as_json: bool) -> None
     action = action_text(prior.as_action())
     title = f"{prior.group}, {action}, {n} fields on {format_lattice(extents)}, seed {seed}"
     rows = [(name, value, diagnostics(value)) for name, value in found.items()]
-    shell.report_estimates(as_json, data, f"{title}\n{aligned(rows)}")
+    shell.report_estimates(as_json, data, "\n".join([title, aligned(rows), *lines]))
+
+
+def _ladder(found: dict[str, "Estimate"], n: int) -> tuple[dict[str, Any], list[str]]:
+    """Takes what tempering reports out of `found`, as JSON and as text."""
+    from lqflow.analysis.tables import aligned
+    from lqflow.models.tempering import LADDER, SWAPS, TRIPS
+
+    if SWAPS not in found:
+        return {}, []
+    rates, ladder, trips = found.pop(SWAPS), found.pop(LADDER).value, found.pop(TRIPS).value * n
+    data = {
+        SWAPS: rates.value.tolist(),
+        f"{SWAPS}_error": rates.error.tolist(),
+        LADDER: ladder.tolist(),
+        "round_trips": round(trips),
+    }
+    rows = [
+        ("ladder", *(f"{c:.3f}" for c in ladder)),
+        ("swaps accepted", *(f"{rate:.3f}" for rate in rates.value), ""),
+    ]
+    return data, [aligned(rows), f"{round(trips)} round trips"]

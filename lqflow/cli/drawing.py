@@ -1,4 +1,4 @@
-"""What `sample`, `heatbath` and `hmc` share: drawing fields, in memory or into a folder."""
+"""What `sample` and the commands for chains share: drawing fields, in memory or into a folder."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ class Drawing:
     format: str | None
     precision: str
     seed: int | None
+    flow_time: float | None
+    flow_step: float
 
     def __post_init__(self) -> None:
         if self.format and not self.save:
@@ -39,12 +41,16 @@ class Drawing:
         import jax
 
         from lqflow.jobs.sample import choose_seed
+        from lqflow.lattice.topology import topology
 
+        measured = observables.named(self.measure)
+        if self.flow_time is not None:
+            measured |= topology(self.flow_time, self.flow_step)
         seed, size = choose_seed(self.seed, self.save), (self.lattice, self.n)
         with shell.progress_bar(activity) as update:
             options: dict[str, Any] = {
                 "batch": self.batch,
-                "observables": observables.named(self.measure),
+                "observables": measured,
                 "precision": self.precision,
                 "progress": lambda done: update(done, self.n),
             }

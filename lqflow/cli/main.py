@@ -11,7 +11,7 @@ import typer
 import lqflow
 from lqflow.cli import machine, shell
 from lqflow.cli.apply import apply
-from lqflow.cli.chains import heatbath, hmc
+from lqflow.cli.chains import heatbath, hmc, temper
 from lqflow.cli.convert import convert
 from lqflow.cli.info import info
 from lqflow.cli.measure import measure
@@ -27,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in train, sample, presets, heatbath, hmc, measure, convert, apply, report, info:
+for command in train, sample, presets, heatbath, hmc, temper, measure, convert, apply, report, info:
     app.command()(command)
 
 

@@ -21,6 +21,15 @@ Names = Annotated[
         "polyakov_abs, clover_energy, topological_charge or charge_squared.",
     ),
 ]
+FlowTime = Annotated[
+    float | None,
+    typer.Option(
+        min=0,
+        help="Also measure the charge after the Wilson flow to this time, a little beyond t0, and "
+        "report the susceptibility. U(1) in two dimensions takes 0.",
+    ),
+]
+FlowStep = Annotated[float, typer.Option(help="The largest step of that flow.")]
 
 
 def named(names: list[str] | None) -> dict[str, "FieldFunction"]:

@@ -23,14 +23,24 @@ def sample(
     seed: shell.Seed = None,
     as_json: shell.Json = False,
     modules: shell.Modules = None,
+    no_layers: Annotated[
+        bool, typer.Option("--no-layers", help="Run a stochastic flow without its layers.")
+    ] = False,
+    flow_time: observables.FlowTime = None,
+    flow_step: observables.FlowStep = 0.05,
 ) -> None:
     """Sample exactly, and report the ESS, ln Z and the plaquette with errors."""
+    from lqflow.analysis.tables import real_parts
     from lqflow.jobs.loading import load_on_all_hosts
     from lqflow.jobs.sample import sample_run
+    from lqflow.models.model import without_layers
     from lqflow.sampling.samples import sample as draw
 
-    drawing = Drawing(lattice, n, batch, measure, save, format, precision, seed)
+    drawing = Drawing(
+        lattice, n, batch, measure, save, format, precision, seed, flow_time, flow_step
+    )
     model = load_on_all_hosts(source, modules or ())
+    model = without_layers(model) if no_layers else model
     samples, seed = drawing.run("sampling", model, draw, sample_run)
     data = {
         "n": n,
@@ -40,8 +50,11 @@ def sample(
             ess=samples.ess,
             log_z=samples.log_z,
             log_weight_variance=samples.log_weight_variance,
-            **samples.reweighted,
-            **{f"metropolis_{name}": chain for name, chain in samples.metropolis.items()},
+            **real_parts(samples.reweighted),
+            **{
+                f"metropolis_{name}": chain
+                for name, chain in real_parts(samples.metropolis).items()
+            },
         ),
         "log_z_is_ratio": samples.log_z_is_ratio,
         "acceptance": samples.acceptance,

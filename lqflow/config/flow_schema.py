@@ -1,6 +1,6 @@
 """The `[flow]` table of a config, and the layers that it stands for."""
 
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, cast
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -18,16 +18,20 @@ from lqflow.config.values import (
 from lqflow.errors import InputError
 from lqflow.flows.chain import Chain
 from lqflow.flows.context import Context, Dtype
+from lqflow.flows.coupling import Coupling
 from lqflow.flows.layer import Layer
 from lqflow.flows.residual.gradient import GradientResidual
 from lqflow.flows.residual.polynomial import PlaquetteResidual, Symmetry
 from lqflow.flows.residual.staple import Staple
 from lqflow.flows.stack import Stack
+from lqflow.flows.window import Window
 from lqflow.groups.group import Group
 from lqflow.io.user_modules import Imported
+from lqflow.lattice.defects import Defect
 from lqflow.lattice.geometry import Frame
 from lqflow.lattice.loop_masks import active_loop_choices, check_coverage
 from lqflow.lattice.masks import Condition, LinkMask
+from lqflow.models.stochastic import StochasticFlow
 
 Alternation = Annotated[Literal["rotate", "lead", "none"], Word]
 Rounds = Annotated[Natural, Field(le=8)]
@@ -126,6 +130,7 @@ class StapleConfig(LayerConfig):
     stout: Real | None = None
     nonlinear: bool = False
     scale: Positive = 1.0
+    loops: tuple[Loop, ...] = ()
 
     def build(self, setting: Setting) -> Layer:
         stout = self.stout
@@ -140,6 +145,7 @@ class StapleConfig(LayerConfig):
             setting.context,
             nonlinear=self.nonlinear,
             scale=self.scale,
+            loops=self.loops,
         )
 
 
@@ -228,6 +234,27 @@ class StochasticConfig(Section):
     levels: Count
     updates: Natural = 1
     overrelaxation: Natural = 1
+    margin: Natural | None = None
+    schedule: Annotated[Literal["thermodynamic"], Word] | tuple[Real, ...] = ()
+
+    def build(self, layer: Layer, dims: int, defect: int | None) -> StochasticFlow:
+        """A thermodynamic schedule is still to be measured."""
+        region = None
+        if self.margin is not None:
+            region = Defect(_size(defect, "stochastic.margin")).surroundings(dims, self.margin)
+        schedule = () if isinstance(self.schedule, str) else self.schedule
+        counts = self.levels, self.updates, self.overrelaxation
+        return StochasticFlow(layer, *counts, region=region, schedule=schedule)
+
+
+class WindowConfig(Section):
+    margin: Natural = 1
+
+
+def _size(defect: int | None, key: str) -> int:
+    if defect is None:
+        raise InputError(f"flow.{key} needs a defect: give prior.defect = {{ size = 2 }}")
+    return defect
 
 
 class FlowConfig(Section):
@@ -236,9 +263,18 @@ class FlowConfig(Section):
     phases: tuple[Natural, ...] = ()
     context: ContextConfig | None = None
     stochastic: StochasticConfig | None = None
+    window: WindowConfig | None = None
     layers: Annotated[tuple[AnyLayer, ...], Field(min_length=1)] = (StapleConfig(),)
 
-    def build(self, dims: int, group: Group, beta_change: float, modules: Imported) -> Stack:
+    @model_validator(mode="after")
+    def _a_window_has_its_own_order(self) -> Self:
+        if self.window and (len(self.layers), self.alternation, self.phases) != (1, "rotate", ()):
+            raise ValueError("a window takes one entry in layers, and no alternation or phases")
+        return self
+
+    def build(
+        self, dims: int, group: Group, beta_change: float, modules: Imported, defect: int | None
+    ) -> Stack | Window:
         layers, beta_per_update = [], beta_change / self.sweeps / len(self.layers)
         for entry in self.layers:
             mask, own = entry.mask.build(dims, self.alternation), entry.context or self.context
@@ -247,6 +283,9 @@ class FlowConfig(Section):
                 entry.build(Setting(mask, context, group, beta_per_update, self.sweeps, modules))
             )
         layer = layers[0] if len(layers) == 1 else Chain(layers)
+        if self.window:
+            size = _size(defect, "window")
+            return Window(cast(Coupling, layer), size, self.window.margin, self.sweeps)
         if self.alternation == "none" or not layer.masks:
             return Stack(layer, self.sweeps, [Frame(0, (0,) * dims)])
         flow = Stack(layer, self.sweeps, layer.masks[0].frames(self.phases))

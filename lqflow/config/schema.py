@@ -13,6 +13,7 @@ from lqflow.config.flow_schema import FlowConfig
 from lqflow.config.values import Count, Extents, Fraction, Natural, Positive, Real, Section, Word
 from lqflow.flows.context import in_networks
 from lqflow.flows.stack import Stack
+from lqflow.flows.window import Window
 from lqflow.groups.group import Group
 from lqflow.io.gauge.prior import GaugeFiles
 from lqflow.io.user_modules import Imported
@@ -24,7 +25,6 @@ from lqflow.mcmc.hmc import HMC
 from lqflow.models.chain_priors import MarkovChains, heatbath_for
 from lqflow.models.model import Model
 from lqflow.models.priors import Haar, Prior
-from lqflow.models.stochastic import StochasticFlow
 from lqflow.runtime.memory import check_memory
 from lqflow.runtime.precision import Precision
 from lqflow.training.soap import soap
@@ -167,11 +167,11 @@ class Config(Section):
     train: TrainConfig
     optimizer: OptimizerConfig = OptimizerConfig()
 
-    def build_flow(self, modules: Imported = ()) -> Stack:
+    def build_flow(self, modules: Imported = ()) -> Stack | Window:
         """The layers: of the whole flow, or of one level of a stochastic flow."""
-        lattice = parse_lattice(self.train.lattice)
+        lattice, group = parse_lattice(self.train.lattice), Group(self.target.group)
         beta_change = (self.target.beta - self.prior.beta) / self._levels
-        flow = self.flow.build(len(lattice), Group(self.target.group), beta_change, modules)
+        flow = self.flow.build(len(lattice), group, beta_change, modules, self._defect)
         flow.check_lattice(lattice)
         return flow
 
@@ -179,18 +179,26 @@ class Config(Section):
     def _levels(self) -> int:
         return self.flow.stochastic.levels if self.flow.stochastic else 1
 
+    @property
+    def _defect(self) -> int | None:
+        defect = self.prior.defect or self.target.defect
+        return defect.size if defect else None
+
+    @property
+    def measures_schedule(self) -> bool:
+        return bool(self.flow.stochastic and self.flow.stochastic.schedule == "thermodynamic")
+
     def model(self, key: PRNGKeyArray, modules: Imported = ()) -> Model:
-        """The untrained model."""
-        stack, stochastic = self.build_flow(modules), self.flow.stochastic
+        """The untrained model. If the config `measures_schedule`, its steps are still equal."""
+        layers, stochastic = self.build_flow(modules), self.flow.stochastic
         prior, action = self.prior.build(self.target, modules), self.target.build(modules)
         one_layer = sum(
-            leaf.size for leaf in jax.tree.leaves(jax.eval_shape(stack.layer.init, key))
+            leaf.size for leaf in jax.tree.leaves(jax.eval_shape(layers.layer.init, key))
         )
-        depth = stack.depth * self._levels
+        depth, lattice = layers.depth * self._levels, parse_lattice(self.train.lattice)
         check_memory(16 * one_layer * depth, f"a flow of depth {depth}")
-        flow = StochasticFlow(stack, **stochastic.model_dump()) if stochastic else stack
-        params = jax.jit(flow.init)(key)
-        return Model(flow, params, prior, action, parse_lattice(self.train.lattice))
+        flow = stochastic.build(layers, len(lattice), self._defect) if stochastic else layers
+        return Model(flow, jax.jit(flow.init)(key), prior, action, lattice)
 
     def trainer(self, model: Model) -> Trainer:
         keys = {"batch", "microbatch", "estimator", "precision", "ramp"}

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.layer import Flowed, GuardedLayer, Layer, Params
+from lqflow.lattice.defects import Region
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.lattice.masks import LinkMask
@@ -104,6 +105,10 @@ class Chain(Composite):
     def _from_haar(self) -> Layer:
         layers = [layer._from_haar() for layer in self.layers]
         return self if all(map(operator.is_, layers, self.layers)) else replace(self, layers=layers)
+
+    def _footprint(self, n: int, halo: int) -> list[Region] | None:
+        each = [layer._footprint(n, halo) for layer in self.layers]
+        return None if None in each else [box for boxes in each for box in boxes or ()]
 
     def _pairs(self, params: Params) -> list[tuple[Layer, Params]]:
         if len(params) != len(self.layers):

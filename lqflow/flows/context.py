@@ -17,7 +17,7 @@ from lqflow.kernels.layouts import Layout
 from lqflow.kernels.lines import Line, Path, line_sums
 from lqflow.kernels.stencil import Sites, site_numbers
 from lqflow.lattice.geometry import Field, lattice_of
-from lqflow.lattice.loops import Shape, all_orientations, centred, shape_path
+from lqflow.lattice.loops import Shape, all_orientations, as_shapes, centred, shape_path
 from lqflow.lattice.masks import LinkMask
 from lqflow.lattice.paths import is_frozen
 from lqflow.lattice.sites import active_sites
@@ -76,10 +76,7 @@ class Context:
     bias: bool = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.loops, str):
-            raise InputError(f"loops is a list, such as [{self.loops!r}]")
-        loops = tuple(loop if isinstance(loop, str) else tuple(loop) for loop in self.loops)
-        object.__setattr__(self, "loops", loops)
+        object.__setattr__(self, "loops", as_shapes(self.loops))
         if self.dtype not in (None, "bfloat16", "float32", "float64"):
             raise InputError(f"a network runs in bfloat16, float32 or float64, not {self.dtype!r}")
         if self.network is None and not self.bias:

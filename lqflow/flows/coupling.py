@@ -148,15 +148,22 @@ class Coupling(GuardedLayer):
         """The arguments as JAX arrays of the field's precision, and the field's active links."""
         self._check_params(params)
         u = jnp.asarray(u)
-        return _in_precision(params, u), u, ActiveLinks(u, self.mask)
+        return _in_precision(params, u), u, self._active(params, u)
+
+    def _active(self, params: Params, u: Field) -> ActiveLinks:
+        return ActiveLinks(u, self.mask)
 
     def _read(self, params: Params, u: Field, active: ActiveLinks) -> Inputs:
-        inputs = _in_precision(self.read(params, Frozen(u, self.mask, active.sites)), u)
+        inputs = self.read(params, Frozen(u, self.mask, active.sites))
+        return self._checked_inputs(inputs, u, active.count)
+
+    def _checked_inputs(self, inputs: Inputs, u: Field, count: int) -> Inputs:
+        inputs = _in_precision(inputs, u)
         for leaf in jax.tree.leaves(inputs):
-            if leaf.shape[:1] not in ((1,), (active.count,)):
+            if leaf.shape[:1] not in ((1,), (count,)):
                 raise InputError(
                     f"{type(self).__name__}.read must return arrays whose first axis runs over the "
-                    f"{active.count} active links or has length 1, not one of shape {leaf.shape}"
+                    f"{count} active links or has length 1, not one of shape {leaf.shape}"
                 )
         return inputs
 
@@ -164,8 +171,10 @@ class Coupling(GuardedLayer):
         params, u, active = self._open(params, u)
         u, for_links, for_frozen = copies(u, 3)
         both = active.take(for_links), self._read(params, for_frozen, active)
-        moved = in_blocks(lambda p, both: move(p, *both), params, both, self._all_kernels)
-        return _close(active, u, moved)
+        return _close(active, u, self._in_blocks(move, params, both))
+
+    def _in_blocks(self, move: Callable[..., Moved], params: Params, both: tuple) -> Moved:
+        return in_blocks(lambda p, both: move(p, *both), params, both, self._all_kernels)
 
     def _undo(self, params: Params, u: Field) -> Flowed:
         return self._apply(self._restore, params, u)

@@ -105,17 +105,23 @@ class Frozen:
         smearing: Array | None = None,
     ) -> Paths:
         """The sums that `at_link` lists for each direction. Its `patched` lines are smeared."""
-        mask, real, patch = self._mask, jnp.finfo(self._u.dtype).dtype, None
+        mask, real = self._mask, jnp.finfo(self._u.dtype).dtype
         sums = [at_link(mu) for mu in mask.orientations]
-        lines = [line for each in sums for terms in each for line, _ in terms]
-        assert all(is_frozen(mask, line) for line in lines)
+        assert all(is_frozen(mask, line) for each in sums for terms in each for line, _ in terms)
         if weights is not None:
             if jnp.iscomplexobj(weights) or len(weights) not in (1, self._count):
                 raise InputError("weights are real, and the same for all links or given for each")
             weights = jnp.asarray(weights, real)
+        smearing = None if smearing is None else self._checked(smearing).astype(real)
+        return self._form(sums, weights, smearing)
+
+    def _form(
+        self, sums: Sequence[Sequence[Sum]], weights: Weights | None, smearing: Array | None
+    ) -> Paths:
+        wanted = [line for each in sums for terms in each for line, _ in terms if line.patched]
+        patch = None
         if smearing is not None:
-            wanted = [line for line in lines if line.patched]
-            patch = smear(mask, self._checked(smearing).astype(real), self._u, self._sites, wanted)
+            patch = smear(self._mask, smearing, self._u, self._sites, wanted)
         return links.sums(self._u, self._sites, sums, weights, patch)
 
     def _lean_lines(self, lines: Sequence[Line]) -> Links:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from lqflow.errors import FlowError, InputError
+from lqflow.lattice.defects import Region
 from lqflow.lattice.derivatives import to_cotangent, to_gradient
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
@@ -95,6 +96,9 @@ class Layer(abc.ABC):
     def _from_haar(self) -> "Layer":
         return self
 
+    def _footprint(self, n: int, halo: int) -> list[Region] | None:
+        return None
+
     def _in_sweep(self, params: Params, sweep: Int[Array, ""]) -> Params:
         """The parameters, with whatever the layer needs to know of its sweep in a `Stack`."""
         return params
@@ -128,6 +132,9 @@ class Identity(Layer):
         return u, jnp.zeros(batch_shape(u), u.real.dtype)
 
     inverse = forward
+
+    def _footprint(self, n: int, halo: int) -> list[Region] | None:
+        return []
 
 
 class GuardedLayer(Layer):
@@ -210,3 +217,8 @@ def from_haar(layer: Layer) -> Layer:
 def shrunk(layer: Layer, params: Params, factor: Array) -> Params:
     """Parameters for which any Lipschitz constant is smaller by about `factor`."""
     return layer._shrunk(params, factor)
+
+
+def footprint(layer: Layer, n: int, halo: int) -> list[Region] | None:
+    """Boxes that hold all that the layer reads, and a `halo` round all it moves, if it is local."""
+    return layer._footprint(n, halo)

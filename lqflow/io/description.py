@@ -40,7 +40,9 @@ _CLASSES = {
     "Staple": "lqflow.flows.residual.staple",
     "StochasticFlow": "lqflow.models.stochastic",
     "Symanzik": "lqflow.lattice.actions",
+    "Tempering": "lqflow.models.tempering",
     "Wilson": "lqflow.lattice.actions",
+    "Window": "lqflow.flows.window",
     **dict.fromkeys(["AxialAttention", "Conv", "SeparableConv"], "lqflow.nets.blocks"),
 }
 
@@ -49,7 +51,8 @@ _ADDED: dict[str, dict[str, object]] = {
     **{name: {"defect": None} for name in ("GaugeAction", "Iwasaki", "Symanzik", "Wilson")},
     "Heatbath": {"defect": None},
     "LinkMask": {"also": ()},
-    "StochasticFlow": {"region": None},
+    "Staple": {"loops": ()},
+    "StochasticFlow": {"region": None, "schedule": ()},
     "Spectral": {
         "choices": (),
         "learned": False,

@@ -20,6 +20,7 @@ from lqflow.io.files import write_atomically
 from lqflow.io.gauge.listing import chains_by_name
 from lqflow.io.log import Log
 from lqflow.runtime import hosts
+from lqflow.sampling.ladders import by_replica
 from lqflow.sampling.measurements import Table
 
 FORMAT = 1
@@ -101,7 +102,9 @@ class SampleFolder:
         """Any folder may be asked, by one process. Another code's says nothing."""
         files, table = _parse(b"".join(self.log.lines()), {})
         job = self._read_job() if files and (self.path / "job.json").is_file() else {}
-        chains: Sequence[int | None] = chain_numbers(job, len(files)) or [None] * len(files)
+        chains: Sequence[int | None] = [None] * len(files)
+        if numbers := chain_numbers(job, len(files)):
+            chains = np.asarray(by_replica(table.values, numbers)).tolist()
         rows = zip(files, table.log_weights.tolist(), chains, strict=True)
         return Record(job, {file: Row(log_weight, chain) for file, log_weight, chain in rows})
 

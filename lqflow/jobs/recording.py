@@ -16,7 +16,7 @@ from lqflow.io.sample_folder import SampleFolder, array_shapes
 from lqflow.jobs.control import caught_signals, claimed
 from lqflow.lattice.actions import is_open
 from lqflow.models.model import Model
-from lqflow.models.priors import Chains, has_chains
+from lqflow.models.priors import Chains, chain_rows, has_chains
 from lqflow.runtime import devices, hosts
 from lqflow.runtime.precision import allowing
 from lqflow.sampling.measurements import WATCHED, Progress, Table, joined, table_of
@@ -129,7 +129,8 @@ class Recording:
         from lqflow.io.checkpoints import save_checkpoint  # Orbax is slow to import
 
         self.folder.log.sync()
-        chains = devices.fetch(chains, self.source.batch, everywhere=False)
+        rows = chain_rows(self.source.sampler.model.prior, self.source.batch)
+        chains = devices.fetch(chains, rows, everywhere=False)
         state = SampleState(jax.numpy.int32(done), None, chains)
         save_checkpoint(self.folder.checkpoints, done, state)
 

@@ -11,6 +11,7 @@ import jax
 from lqflow.analysis.estimates import Estimate
 from lqflow.io.sample_folder import SampleFolder
 from lqflow.jobs.recording import Recording, file_format, identity, is_careful
+from lqflow.lattice.topology import flows_among
 from lqflow.models.model import Model
 from lqflow.models.priors import Prior
 from lqflow.runtime import hosts
@@ -97,8 +98,11 @@ def _recording(
 
     settings: dict[str, Any] = {"seed": seed, **identity(model)}
     # A kernel's own model is not among the parts that can be described.
-    if inner := getattr(getattr(model.prior, "kernel", None), "model", None):
+    inner = getattr(getattr(model.prior, "kernel", model.prior), "model", None)
+    if isinstance(inner, Model):
         settings["kernel"] = identity(inner)
+    if flows := flows_among(observables or {}):
+        settings["wilson_flow"] = [[flow.time, flow.step] for flow in flows]
     return Recording(
         source, SampleFolder(folder), suffix, file_name, settings, {"careful": careful}
     )

@@ -7,7 +7,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,14 +31,24 @@ from lqflow.io.model_file import check_opens_again, save
 from lqflow.io.run_folder import RunFolder
 from lqflow.io.user_modules import Imported, Modules, import_on_all_hosts
 from lqflow.jobs.control import caught_signals, claimed
-from lqflow.jobs.loading import load_on_all_hosts
+from lqflow.jobs.loading import load, load_on_all_hosts
 from lqflow.models.model import Model
+from lqflow.models.schedules import thermodynamic_schedule
+from lqflow.models.stochastic import StochasticFlow
 from lqflow.runtime import hosts
 from lqflow.training.loop import Loop, Row, warn_if_skipped
 
 # These change how a run is carried out, and not what it computes.
 _FREE_KEYS = {"train.checkpoint_every", "train.microbatch"}
-_FREE_FIELDS = {"stout", "max_iterations", "dtype", "updates", "overrelaxation"}
+_FREE_FIELDS = {
+    "stout",
+    "max_iterations",
+    "dtype",
+    "updates",
+    "overrelaxation",
+    "region",
+    "schedule",
+}
 
 
 @dataclass(frozen=True)
@@ -82,6 +92,8 @@ def train_run(
     init_key, train_key = jax.random.split(jax.random.key(settings.train.seed))
     model = settings.model(init_key, imported)
     check_opens_again(model, imported)
+    if settings.measures_schedule:
+        model = _with_schedule(model, settings, folder, imported)
     if settings.train.init and not started:
         model = _started_from(model, settings.train.init, imported)
     trainer = settings.trainer(model)
@@ -152,6 +164,21 @@ def _train(
 def _store_config(folder: RunFolder, settings: Config) -> None:
     if not folder.config.exists() or read_config(folder.config) != settings:
         write_atomically(folder.config, config_text(settings).encode())
+
+
+def _with_schedule(model: Model, settings: Config, folder: RunFolder, modules: Imported) -> Model:
+    """Parameters belong to the schedule that they were trained on, so a stored one comes first."""
+
+    def schedule() -> Sequence[float]:
+        source = folder.model if folder.model.is_file() else settings.train.init
+        if source and (found := getattr(load(source, modules=modules).flow, "schedule", ())):
+            return found
+        key = jax.random.key(settings.train.seed)
+        return thermodynamic_schedule(key, model.prior, model.action, settings.train.lattice)[0]
+
+    assert isinstance(model.flow, StochasticFlow)
+    flow = dataclasses.replace(model.flow, schedule=hosts.from_leader(schedule))
+    return dataclasses.replace(model, flow=flow)
 
 
 def _started_from(model: Model, source: str, modules: Imported) -> Model:

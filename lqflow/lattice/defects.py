@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from lqflow.errors import InputError
 from lqflow.kernels.stencil import Link, Sites
 from lqflow.lattice.extents import Lattice, format_lattice
+from lqflow.lattice.paths import staple_lines
 
 
 @dataclass(frozen=True)
@@ -102,3 +103,19 @@ def cut_weights(
         return jnp.where((sites[-1] == 0) | (sites[-1] == lattice[-1] - 1), (1 + coupling) / 2, 1)
 
     return jnp.stack(list(map(weight, loops)))
+
+
+def links_around(size: int, dims: int) -> Iterator[list[Link]]:
+    """A defect's links, then those that share a plaquette with one, and so on, in a fixed order."""
+    centre = np.array([*[size - 1] * (dims - 1), -1])
+
+    def order(link: Link) -> tuple[int, Link]:
+        twice_the_middle = 2 * np.array(link.offset) + np.eye(dims, dtype=int)[link.direction]
+        return int(((twice_the_middle - centre) ** 2).sum()), link
+
+    shell = {Link((*x, -1), dims - 1) for x in np.ndindex(*[size] * (dims - 1))}
+    seen = set(shell)
+    while True:
+        yield sorted(shell, key=order)
+        shell = {far for link in shell for line in staple_lines(link) for far in line.links} - seen
+        seen |= shell

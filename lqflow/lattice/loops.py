@@ -29,6 +29,12 @@ def check_loop(path: Sequence[int], dims: int) -> Path:
     return path
 
 
+def as_shapes(loops: Sequence[Shape]) -> tuple[Shape, ...]:
+    if isinstance(loops, str):
+        raise InputError(f"loops is a list, such as [{loops!r}]")
+    return tuple(loop if isinstance(loop, str) else tuple(loop) for loop in loops)
+
+
 def shape_path(shape: Shape, dims: int) -> Path:
     if not isinstance(shape, str):
         return check_loop(shape, dims)

@@ -55,8 +55,9 @@ def _column(values: Sequence[int]) -> Int[np.ndarray, "values 1"]:
 class ActiveLinks:
     """The active links of a batch of fields as one flat list, orientation after orientation."""
 
-    def __init__(self, u: Field, mask: LinkMask) -> None:
-        self.sites = active_sites(u, mask)
+    def __init__(self, u: Field, mask: LinkMask, sites: Sites | None = None) -> None:
+        """With `sites`, only the links that start there. Each field must have equally many."""
+        self.sites = active_sites(u, mask) if sites is None else sites
         self._batch = batch_shape(u)
         self._links = [Link((0,) * mask.dims, mu) for mu in mask.orientations]
         self.count = len(self._links) * self.sites.shape[1]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -93,6 +93,12 @@ def layer_of(model: Model) -> Layer:
     if isinstance(model.flow, StochasticFlow):
         raise InputError("this needs an invertible flow, and the model's is stochastic")
     return model.flow
+
+
+def without_layers(model: Model) -> Model:
+    if not isinstance(model.flow, StochasticFlow):
+        raise InputError("only a stochastic flow can leave out its layers, and this one is not")
+    return replace(model, flow=replace(model.flow, layer=None), params=())
 
 
 def shrunk_params(model: Model, params: Params, factor: Array) -> Params:

@@ -59,6 +59,13 @@ class Prior(abc.ABC):
         """Numbers about the latest draw, one for each field, to be kept beside the observables."""
         return {}
 
+    @property
+    def _fields_per_chain(self) -> int:
+        return 1
+
+    def _on_devices(self, batch: int, axis_name: str | None) -> "Prior":
+        return self
+
 
 @dataclass(frozen=True)
 class Haar(Prior):
@@ -131,6 +138,16 @@ def check_prior(prior: object) -> None:
         raise InputError(f"a prior is an lqflow.Prior such as Haar('su3'), not {prior!r}")
 
 
+def on_devices(prior: Prior, batch: int, axis_name: str | None) -> Prior:
+    """The prior as one device runs it. The fields of one chain may lie on several."""
+    return prior._on_devices(batch, axis_name)
+
+
+def chain_rows(prior: Prior, batch: int) -> int:
+    """The length of the first axis of so many chains."""
+    return batch * prior._fields_per_chain
+
+
 def has_chains(prior: Prior, lattice: Lattice) -> bool:
     """Whether the prior remembers anything between draws."""
     keys = jax.random.split(jax.random.key(0), 1)
@@ -145,9 +162,9 @@ def start_chains(
         return None
 
     def start(key: PRNGKeyArray) -> Chains:
-        numbers = devices.share(count, devices.AXIS)
-        return prior.start(devices.sample_keys(key, numbers), lattice, dtype)
+        keys = devices.sample_keys(key, devices.share(count, devices.AXIS))
+        return on_devices(prior, count, devices.AXIS).start(keys, lattice, dtype)
 
     arguments = devices.place((key,), specs := (devices.REPLICATED,))
     compiled, _ = devices.compile_sharded(start, arguments, specs, devices.SHARDED)
-    return devices.fetch(compiled(*arguments), count)
+    return devices.fetch(compiled(*arguments), chain_rows(prior, count))

@@ -1,9 +1,12 @@
 """Stochastic normalizing flows: layers between heatbath updates, along a schedule of actions."""
 
+import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax
-from jaxtyping import PRNGKeyArray
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.chain import require_layer
@@ -19,12 +22,16 @@ from lqflow.models.priors import Haar, Prior
 
 @dataclass(frozen=True)
 class StochasticFlow:
-    """A model's flow that reaches the target in `levels` equal steps of the action's couplings.
+    """A model's flow that reaches the target in `levels` steps of the action's couplings.
 
     Each level applies its own copy of `layer`, and then `updates` heatbath updates at the new
     action. The weights are Jarzynski's, and exact for any number of updates. With `layer=None` it
     is the plain non-equilibrium protocol. The prior and the target must be `GaugeAction` theories.
-    A `region` confines the updates, which pays when the actions differ only at a defect.
+
+    A `region` confines the updates, which pays when the actions differ only at a defect: with a
+    `Window` or no layer, a level's cost then does not depend on the volume. The steps are equal,
+    unless a `schedule` gives the fractions of the way that are reached at equal intervals, from 0
+    to 1. It serves any number of levels, and `thermodynamic_schedule` measures the best one.
     """
 
     layer: Layer | None
@@ -32,6 +39,7 @@ class StochasticFlow:
     updates: int = 1
     overrelaxation: int = 1
     region: Region | None = field(default=None, kw_only=True)
+    schedule: Sequence[float] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         if self.layer is not None:
@@ -40,6 +48,7 @@ class StochasticFlow:
             check_region(self.region)
         if self.levels < 1 or min(self.updates, self.overrelaxation) < 0:
             raise InputError("a stochastic flow needs levels ≥ 1, and no negative count")
+        object.__setattr__(self, "schedule", rising(self.schedule, "a schedule"))
 
     def init(self, key: PRNGKeyArray) -> Params:
         """The layer's parameters, with a first axis over the levels."""
@@ -51,6 +60,21 @@ class StochasticFlow:
         """Raise `InputError` if the layer cannot act on these extents."""
         if self.layer is not None:
             self.layer.check_lattice(lattice)
+
+
+def rising(values: Sequence[float], what: str) -> tuple[float, ...]:
+    """An empty list passes, and stands for a default."""
+    with contextlib.suppress(TypeError, ValueError):
+        found = tuple(map(float, values))
+        if not found or ((found[0], found[-1]) == (0, 1) and (np.diff(found) > 0).all()):
+            return found
+    raise InputError(f"{what} is a list of numbers that rises from 0 to 1, not {values!r}")
+
+
+def fractions(flow: StochasticFlow) -> Float[np.ndarray, " levels+1"]:
+    """How far the couplings have come at the start, and after each level."""
+    knots = flow.schedule or (0, 1)
+    return np.interp(np.arange(flow.levels + 1) / flow.levels, np.linspace(0, 1, len(knots)), knots)
 
 
 def end_couplings(prior: Prior, target: FieldFunction) -> tuple[Couplings, Couplings]:

@@ -11,13 +11,16 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lqflow.flows.layer import Identity, Params
 from lqflow.lattice.couplings import Couplings
+from lqflow.lattice.cutouts import cut_out, paste
+from lqflow.lattice.defects import Region
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.mcmc.heatbath import sweeps
+from lqflow.mcmc.local import differ_at_defect, workspace
 from lqflow.models.model import Model, layer_of
 from lqflow.models.priors import Chains, Prior
-from lqflow.models.stochastic import StochasticFlow, end_couplings
+from lqflow.models.stochastic import StochasticFlow, end_couplings, fractions
 
 
 class Weighted(NamedTuple):
@@ -50,10 +53,19 @@ def transport(
         done = through_level(keys, model, flow, *inputs, u, visit)
         return done.u, done[1:]
 
+    box = _workspace(model, flow)
     u, (log_weights, lipschitz, extra) = jax.lax.scan(
-        level, start, (jnp.arange(flow.levels, dtype=jnp.int32), params)
+        level, cut_out(start, box), (jnp.arange(flow.levels, dtype=jnp.int32), params)
     )
-    return Weighted(u, log_weights.sum(0), lipschitz.max(0), extra)
+    return Weighted(paste(start, box, u), log_weights.sum(0), lipschitz.max(0), extra)
+
+
+def _workspace(model: Model, flow: StochasticFlow) -> Region | None:
+    first, last = end_couplings(model.prior, model.action)
+    if flow.region is None or not differ_at_defect(first, last):
+        return None
+    layer = flow.layer or Identity()
+    return workspace(first.towards(last, 0), flow.region, layer, model.prior.group.n)
 
 
 @dataclass(frozen=True)
@@ -74,6 +86,12 @@ class _Level(Prior):
         return -self.couplings(u)
 
 
+def _fraction(flow: StochasticFlow, k: Array, dtype: DTypeLike) -> Array:
+    if flow.schedule:
+        return jnp.asarray(fractions(flow), dtype)[k]
+    return k.astype(dtype) / flow.levels  # stored jobs were drawn with this rounding
+
+
 def through_level(
     keys: PRNGKeyArray,
     model: Model,
@@ -84,7 +102,7 @@ def through_level(
     visit: Visit,
 ) -> Weighted:
     first, last = end_couplings(model.prior, model.action)
-    before, after = (first.towards(last, j.astype(u.real.dtype) / flow.levels) for j in (k, k + 1))
+    before, after = (first.towards(last, _fraction(flow, j, u.real.dtype)) for j in (k, k + 1))
     stage = Model(flow.layer or Identity(), params, _Level(model.prior.group, before), after)
     done = visit(stage, params, u)
 

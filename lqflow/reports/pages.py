@@ -20,13 +20,17 @@ from lqflow.lattice.actions import action_text, couplings_of
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.exact import Exact, exact_values
 from lqflow.lattice.extents import Lattice, format_lattice
+from lqflow.lattice.topology import CHARGE, CHI
 from lqflow.models.model import Model
 from lqflow.models.priors import StoredPrior
+from lqflow.models.tempering import LADDER, SWAPS, TRIPS
 from lqflow.reports.markup import element, image, table, warning_boxes, write_page
-from lqflow.reports.plots import history_figure, sampling_figure, training_figure
+from lqflow.reports.plots import charge_figure, history_figure, sampling_figure, training_figure
 from lqflow.runtime.precision import Precision
+from lqflow.sampling.ladders import COLUMNS, is_tempered
 from lqflow.sampling.measurements import WATCHED, Progress, means
 from lqflow.sampling.samples import Samples, sample
+from lqflow.sampling.susceptibility import with_susceptibility
 
 
 def write_report(
@@ -85,18 +89,38 @@ def _ensemble(folder: SampleFolder) -> list[str]:
     job, (log_weights, _, values) = folder.job(), folder.table()
     if (n := len(log_weights)) < 2:
         raise InputError(f"{folder.path} holds fewer than two samples so far")
-    values = {name: values[name] for name in (*job["observables"], WATCHED) if name in values}
+    shown = *job["observables"], WATCHED, *COLUMNS
+    values = {name: values[name] for name in shown if name in values}
+    values = with_susceptibility(values, log_weights, len(job["lattice"]))
     history = History(n, chains := chain_numbers(job, n))
     found = means(values, log_weights, chains)
     announce(doubts := warnings_of(found), stacklevel=4)
+    tempering = _tempering(found, n) if is_tempered(values) else []
     rows = [[name, each, diagnostics(each)] for name, each in real_parts(found).items()]
     source = "independent" if history.independent else f"from {len(history.lengths)} chains"
-    plain = {name: a for name, a in values.items() if a.ndim == 1 and a.dtype.kind == "f"}
+    charges, topology = values.get(CHARGE, values.get(WATCHED)), []
+    if charges is not None:
+        figure = charge_figure(charges, log_weights, history)
+        topology = [element("h2", "Topology"), image(figure, "The history and histogram of Q")]
+    own = (name for name in job["observables"] if name in found and name not in (CHARGE, CHI))
+    plain = {k: values[k] for k in own if values[k].ndim == 1 and values[k].dtype.kind == "f"}
     return [
         element("h2", f"{n} samples on {format_lattice(job['lattice'])}, {source}"),
         *warning_boxes(doubts),
         table(["", "mean, with any weights", ""], rows),
         image(history_figure(plain, history), "The history of each observable"),
+        *topology,
+        *tempering,
+    ]
+
+
+def _tempering(found: dict[str, Estimate], n: int) -> list[str]:
+    """Takes its figures out of `found`."""
+    rates, ladder, trips = found.pop(SWAPS), found.pop(LADDER).value, found.pop(TRIPS).value * n
+    rows = [[f"{ladder[k]:.3f} and {ladder[k + 1]:.3f}", rates[k]] for k in range(len(ladder) - 1)]
+    return [
+        element("h2", f"Tempering: {len(ladder)} replicas, {trips:.0f} round trips"),
+        table(["between the couplings", "swaps accepted"], rows),
     ]
 
 

@@ -68,13 +68,29 @@ def sampling_figure(samples: Samples, plaquette: float | None) -> Figure:
     return figure
 
 
-def history_figure(columns: Mapping[str, Series], history: History) -> Figure:
-    """Each observable along the first few chains, or along independent samples."""
-    figure, panels = _panels(len(columns), 1)
+def _histories(panel: Axes, values: Series, history: History, title: str) -> None:
+    """Along the first few chains, or along independent samples."""
     labels = np.zeros_like(history.labels) if history.independent else history.labels
+    for chain in range(min(labels.max() + 1, _CHAINS)):
+        panel.plot(values[labels == chain], linewidth=0.7)
+    panel.set_xlabel("sample")
+    panel.set_title(title, parse_math=False)
+
+
+def history_figure(columns: Mapping[str, Series], history: History) -> Figure:
+    figure, panels = _panels(len(columns), 1)
     for panel, (name, values) in zip(panels, columns.items(), strict=True):
-        for chain in range(min(labels.max() + 1, _CHAINS)):
-            panel.plot(values[labels == chain], linewidth=0.7)
-        panel.set_xlabel("sample")
-        panel.set_title(name, parse_math=False)
+        _histories(panel, values, history, name)
+    return figure
+
+
+def charge_figure(charges: Series, log_weights: Series, history: History) -> Figure:
+    """The bins are narrow, to show how near to whole numbers a flowed charge lies."""
+    figure, (along, histogram) = _panels(1, 2)
+    _histories(along, charges, history, "topological charge Q")
+    weights, edge = np.exp(log_weights - log_weights.max()), np.ceil(np.abs(charges).max()) + 0.5
+    bins = int(2 * edge) * (5 if edge < 10 else 1)
+    shares = weights / weights.sum()
+    histogram.hist(charges, bins, range=(-edge, edge), weights=shares, color=_BLUE)
+    histogram.set(xlabel="Q", ylabel="share, with any weights", title="histogram")
     return figure

@@ -17,8 +17,10 @@ from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.observables import plaquette, topological_charge, with_boundary
 from lqflow.models.model import Model, fitting_lattice
 from lqflow.models.priors import has_chains
+from lqflow.models.tempering import REPLICA
 from lqflow.runtime.memory import check_host_memory
 from lqflow.runtime.precision import Precision
+from lqflow.sampling.ladders import COLUMNS, by_replica, is_tempered, ladder_doubts
 from lqflow.sampling.sampler import Batch
 from lqflow.sampling.source import Source
 
@@ -109,12 +111,16 @@ def means(
     values: Mapping[str, Values], log_weights: Series | None, chains: Chains
 ) -> dict[str, Estimate]:
     """The mean of each column, with weights if there are any. Nothing is announced yet."""
+    of_ladder, fields = COLUMNS if is_tempered(values) else set(), by_replica(values, chains)
     weighted = log_weights is not None and np.ptp(log_weights) > 0
-    weights = Weights(log_weights, chains, warn=False) if weighted else None  # type: ignore[arg-type]
-    frozen, found = charge_doubts(values.get(WATCHED), chains), {}
-    for name in (name for name in values if name != WATCHED):
-        each = weights.mean(values[name]) if weights else estimate(values[name], chains, warn=False)
+    weights = Weights(log_weights, fields, warn=False) if weighted else None  # type: ignore[arg-type]
+    frozen, found = charge_doubts(values.get(WATCHED), fields) + ladder_doubts(values), {}
+    for name in (name for name in values if name not in {WATCHED, *of_ladder}):
+        each = weights.mean(values[name]) if weights else estimate(values[name], fields, warn=False)
         found[name] = with_doubts(name, each, frozen)
+    # Each chain has a ladder of its own, so these may well disagree.
+    for name in sorted(of_ladder - {REPLICA}):
+        found[name] = revised(estimate(values[name], chains, warn=False), warnings=())
     return found
 
 

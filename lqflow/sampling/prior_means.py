@@ -19,6 +19,7 @@ from lqflow.sampling.measurements import (
     measuring_source,
 )
 from lqflow.sampling.source import Source
+from lqflow.sampling.susceptibility import with_susceptibility
 
 
 def sample_prior(
@@ -47,6 +48,7 @@ def without_flow(prior: Prior) -> Model:
 
 
 def ensemble_means(source: Source, table: Table) -> dict[str, Estimate]:
-    found = means(table.values, table.log_weights, source.history_chains)
+    values = with_susceptibility(table.values, table.log_weights, len(source.lattice))
+    found = means(values, table.log_weights, source.history_chains)
     announce(warnings_of(found), stacklevel=4)
     return found

@@ -9,11 +9,12 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.layer import Params
-from lqflow.lattice.derivatives import FieldFunction, observe
+from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
+from lqflow.lattice.topology import observe_all
 from lqflow.models.model import Model, fitting_lattice
-from lqflow.models.priors import Chains
+from lqflow.models.priors import Chains, on_devices
 from lqflow.models.transport import transport
 from lqflow.runtime import devices
 from lqflow.runtime.precision import Precision, enabled_dtype
@@ -62,7 +63,8 @@ class Sampler:
     def init(self, key: PRNGKeyArray, axis_name: str | None = None) -> SampleState:
         """The state before the first sample, with the prior's chains thermalised."""
         keys = devices.sample_keys(key, devices.share(self.batch, axis_name))
-        chains = self.model.prior.start(keys, self._extents, enabled_dtype(self.precision))
+        prior = on_devices(self.model.prior, self.batch, axis_name)
+        chains = prior.start(keys, self._extents, enabled_dtype(self.precision))
         return SampleState(jnp.int32(0), self.model.params, chains)
 
     def step(
@@ -75,10 +77,11 @@ class Sampler:
         """
         model, dtype = self.model, enabled_dtype(self.precision)
         keys = devices.sample_keys(key, state.drawn + devices.share(self.batch, axis_name))
-        chains, start = model.prior.draw(keys, state.chains, self._extents, dtype)
+        prior = on_devices(model.prior, self.batch, axis_name)
+        chains, start = prior.draw(keys, state.chains, self._extents, dtype)
         u, log_weights, lipschitz, _ = transport(keys, model, state.params, start)
-        values = {name: observe(f, u) for name, f in self.observables.items()}
-        values |= (report := model.prior.draw_diagnostics(chains, start))
+        values = observe_all(self.observables, u)
+        values |= (report := prior.draw_diagnostics(chains, start))
         if "lipschitz" in report:
             lipschitz = jnp.maximum(lipschitz, values.pop("lipschitz"))
         state = state._replace(drawn=state.drawn + self.batch, chains=chains)

@@ -15,6 +15,7 @@ from lqflow.analysis.weights import Weights
 from lqflow.lattice.extents import Lattice, format_lattice
 from lqflow.models.model import Model
 from lqflow.runtime.precision import Precision
+from lqflow.sampling.ladders import by_replica
 from lqflow.sampling.measurements import (
     Observables,
     Progress,
@@ -26,6 +27,7 @@ from lqflow.sampling.measurements import (
 )
 from lqflow.sampling.metropolis import independence_metropolis
 from lqflow.sampling.source import Source
+from lqflow.sampling.susceptibility import with_susceptibility
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +96,13 @@ def sample(
 
 def analyse(key: PRNGKeyArray, source: Source, table: Table) -> Samples:
     (log_weights, lipschitz, values), chains = table, source.history_chains
-    weights = Weights(log_weights, chains, warn=False)
+    values = with_susceptibility(values, log_weights, len(source.lattice))
+    weights = Weights(log_weights, by_replica(values, chains), warn=False)
     held = independence_metropolis(jax.random.split(key, 3)[2], log_weights)
     overall = {"ESS": weights.ess, "var(log w)": weights.log_variance, "ln Z": weights.log_z}
     reweighted = means(values, log_weights, chains)
     correlated = _correlated_proposals(overall["ln Z"]) if source.chains else ()
+    chains = by_replica(values, chains)
     metropolis = {
         name: with_doubts(
             name, _along_the_chain(values[name][held], chains), (*each.warnings, *correlated)

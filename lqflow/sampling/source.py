@@ -15,7 +15,14 @@ from lqflow.flows.layer import NOT_FINITE, check_invertible
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import Lattice
 from lqflow.models.model import Model, field_bytes, fitting_lattice
-from lqflow.models.priors import Chains, StoredPrior, has_chains, start_chains, stored_fields
+from lqflow.models.priors import (
+    Chains,
+    StoredPrior,
+    chain_rows,
+    has_chains,
+    start_chains,
+    stored_fields,
+)
 from lqflow.runtime import devices
 from lqflow.runtime.devices import AXIS, REPLICATED, SHARDED
 from lqflow.runtime.memory import check_memory
@@ -49,10 +56,11 @@ class Source:
         if isinstance(prior, StoredPrior) and n > prior.count:
             raise InputError(f"the prior holds {prior.count} fields, and cannot give {n} samples")
         size = field_bytes(model, self.lattice, precision)
-        check_memory(
-            _FIELDS_IN_FLIGHT * size * max(min(batch or 1, n), jax.device_count()), "sampling"
-        )
+        fields = max(chain_rows(prior, min(batch or 1, n)), jax.device_count())
+        check_memory(_FIELDS_IN_FLIGHT * size * fields, "sampling")
         chained = has_chains(prior, self.lattice)
+        if chain_rows(prior, 1) > 1:  # one chain fills the devices, and is dear to thermalise
+            batch = batch or 1
         self.n, self.batch = n, min(batch or _default_batch(self.lattice, n, chained), n)
         self.chains = self.batch if chained else 1 if isinstance(prior, StoredPrior) else None
         self.compile_seconds = 0.0

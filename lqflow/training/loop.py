@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from lqflow.errors import FlowError, InputError
 from lqflow.flows.layer import NOT_FINITE, check_invertible
 from lqflow.models.model import Model
-from lqflow.models.priors import StoredPrior, start_chains, stored_fields
+from lqflow.models.priors import StoredPrior, chain_rows, start_chains, stored_fields
 from lqflow.runtime import devices
 from lqflow.runtime.devices import AXIS, REPLICATED, SHARDED
 from lqflow.runtime.precision import Precision, allowing
@@ -90,7 +90,8 @@ class Loop:
     @property
     def state(self) -> TrainState:
         """The state as NumPy arrays, for any number of devices. Only process 0 has the chains."""
-        chains = devices.fetch(self._state.chains, self._trainer.batch, everywhere=False)
+        rows = chain_rows(self._trainer.model.prior, self._trainer.batch)
+        chains = devices.fetch(self._state.chains, rows, everywhere=False)
         return devices.fetch(self._state._replace(chains=None))._replace(chains=chains)
 
     def rewind(self) -> None:

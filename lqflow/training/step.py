@@ -15,7 +15,7 @@ from lqflow.flows.layer import Layer, Params, from_haar
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField
 from lqflow.models.model import Model, field_bytes, fitting_lattice, shrunk_params
-from lqflow.models.priors import Chains, Haar
+from lqflow.models.priors import Chains, Haar, on_devices
 from lqflow.models.stochastic import StochasticFlow
 from lqflow.models.transport import Weighted, transport
 from lqflow.runtime import devices
@@ -108,7 +108,8 @@ class Trainer:
     def init(self, key: PRNGKeyArray, axis_name: str | None = None) -> TrainState:
         """The state at the model's parameters, with the prior's chains thermalised."""
         keys = devices.sample_keys(key, devices.share(self.batch, axis_name))
-        return self._state(self.model.prior.start(keys, self._extents, self._dtype))
+        prior = on_devices(self.model.prior, self.batch, axis_name)
+        return self._state(prior.start(keys, self._extents, self._dtype))
 
     def _state(self, chains: Chains) -> TrainState:
         params = jax.tree.map(jnp.asarray, self.model.params)
@@ -133,7 +134,8 @@ class Trainer:
         """
         numbers = devices.share(self.batch, axis_name)
         keys = devices.sample_keys(key, numbers)
-        chains, start = self.model.prior.draw(keys, state.chains, self._extents, self._dtype)
+        prior = on_devices(self.model.prior, self.batch, axis_name)
+        chains, start = prior.draw(keys, state.chains, self._extents, self._dtype)
         shares = ((numbers < self.batch) / self.batch).astype(start.real.dtype)
         gradients, log_weights, lipschitz = self._accumulate(keys, state, start, shares)
         if axis_name is not None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 
 import pytest
 
@@ -10,6 +11,7 @@ from lqflow.config.catalogue import shipped_models
 from lqflow.config.reading import read_config
 from lqflow.io.description import describe
 from lqflow.lattice.extents import parse_lattice
+from lqflow.models.model import without_layers
 from tests import reference
 from tests.helpers import KEY, assert_agrees, slow
 
@@ -35,7 +37,11 @@ QUICK = {"spectral-4d-best", "residual-4d-best"}
 def test_shipped_models_are_those_of_their_presets_and_are_small():
     for name in shipped_models():
         model, config = lqflow.load(name), read_config(name)
-        parts = config.build_flow(), config.prior.build(config.target, ()), config.target.build(())
+        flow = config.build_flow()
+        if config.flow.stochastic:
+            flow = config.flow.stochastic.build(flow, 4, config.prior.defect.size)
+            flow = dataclasses.replace(flow, schedule=model.flow.schedule)
+        parts = flow, config.prior.build(config.target, ()), config.target.build(())
         assert describe((model.flow, model.prior, model.action)) == describe(parts), name
     assert sum(path.stat().st_size for path in shipped_models().values()) < 10e6
 
@@ -73,3 +79,19 @@ def test_the_best_shift_flow_takes_an_ensemble_whose_extents_are_no_multiples_of
     found = lqflow.apply_run(model, files, tmp_path / "out", format="none", precision="single")
     assert found.log_weight_variance.value < found.log_weight_variance_without_flow.value / 3
     assert_agrees(found.log_z_without_flow, found.log_z.value, 0.1)
+
+
+@pytest.mark.slow
+def test_the_layers_at_the_defect_cut_the_variance_on_a_lattice_that_they_never_saw():
+    model = lqflow.load("su3-4d-defect")
+    prior = dataclasses.replace(model.prior, updates=1, thermalisation=40)
+    model = dataclasses.replace(model, prior=prior, lattice=(6, 6, 6, 10))
+    with warnings.catch_warnings(action="ignore", category=lqflow.StatisticsWarning):
+        ours, plain = (
+            lqflow.sample(KEY, each, n=64, batch=2, precision="single")
+            for each in (model, without_layers(model))
+        )
+    assert ours.log_weight_variance.value < plain.log_weight_variance.value / 3
+    # For weights that are log-normal, ⟨log w⟩ + var / 2 is ln Z.
+    expected = plain.log_weights.mean() + plain.log_weight_variance.value / 2
+    assert ours.log_z.value == pytest.approx(expected, abs=1.5)

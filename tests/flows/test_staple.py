@@ -124,3 +124,18 @@ class TestGuards:
         other = Staple(self.layer.mask, smearing=2).init(KEY)
         with pytest.raises(lqflow.InputError, match="not those of"):
             Staple(self.layer.mask, smearing=1).forward(other, self.u)
+
+
+def test_further_loops_add_their_staples_to_the_step():
+    mask, u = lqflow.LinkMask(2), reference.random_field(0, (4, 8), 3)
+    layer = lqflow.Staple(mask, 0, loops=["rectangle"], scale=2.0)
+    params = jax.tree.map(np.zeros_like, random_params(layer, 1))
+    params["loops"] += 0.5
+    # The two other rectangles hold a second active link.
+    long = [(2, 2, 1, -2, -2), (-2, -2, 1, 2, 2), (2, 1, 1, -2, -1), (-1, -2, 1, 1, 2)]
+    x = reference.to_algebra(
+        0.02 * sum(reference.line(u, path) for path in long) @ reference.dagger(u[..., 0, :, :])
+    )
+    active = mask.links((4, 8))[..., 0]
+    expected = scipy.linalg.expm(x[active]) @ u[active, 0]
+    assert_close(layer.forward(params, u)[0][active, 0], expected)

@@ -33,10 +33,12 @@ def case(name, folder):
             u = lqflow.Group("u1").haar(jax.random.key(k), (4, 4, 2))
             lqflow.write_gauge(f"{folder}/{k}.npy", u)
     hmc = lqflow.HMC(lqflow.Wilson(0.5), steps=2)
+    tempering = lqflow.Tempering("u1", lqflow.Wilson(0.8), 2, 3, rounds=1, thermalisation=4)
     return {
         "heatbath": (staples, lqflow.Heatbath("su2", 2.0), "path"),
         "files": (staples, lqflow.GaugeFiles("u1", lqflow.Wilson(0.5), folder), "total"),
         "hmc": (staples, lqflow.MarkovChains("u1", hmc), "total"),
+        "tempering": (staples, tempering, "total"),
         "stochastic": (lqflow.StochasticFlow(staples, 2), lqflow.Haar("u1"), "path"),
         "every layer": (every_layer("u1"), lqflow.Haar("u1"), "control"),
     }[name]

@@ -10,7 +10,7 @@ from tests.helpers import KEY, assert_close, python, slow, small_model
 
 
 @pytest.mark.parametrize(
-    "case", ["heatbath", slow("files"), slow("hmc"), slow("stochastic"), slow("every layer")]
+    "case", ["heatbath", *map(slow, ["files", "hmc", "tempering", "stochastic", "every layer"])]
 )
 def test_one_two_and_eight_devices_train_and_sample_alike(case, tmp_path):
     for count in 1, 2, 8:

@@ -104,6 +104,19 @@ def test_when_one_dies_the_other_fails_and_the_job_resumes(victim, start_pair, a
 
 
 @pytest.mark.slow
+def test_replicas_spread_over_two_processes_and_one_alone_extends_their_job(start_pair, tmp_path):
+    temper = "temper", "--group", "u1", "--lattice", "6x6", "--beta", 3, "--defect", 1
+    temper += "--replicas", 3, "--seed", 0, "--json"
+    results(start_pair(*temper, "-n", 20, "--save", "run"))
+    extended, whole = (
+        json.loads(python("-m", "lqflow", *temper, "-n", 30, "--devices", 1, *save).stdout)
+        for save in (["--save", tmp_path / "host0" / "run"], [])
+    )
+    for key in "plaquette", "swap_acceptance", "round_trips":
+        assert extended[key] == pytest.approx(whole[key], rel=1e-9)
+
+
+@pytest.mark.slow
 def test_bad_input_in_the_first_process_ends_both(start_pair):
     for result in map(finish, start_pair("sample", "no-such-run")):
         assert (result.returncode, "no-such-run is not a run" in result.stderr) == (2, True)

@@ -1,6 +1,8 @@
 """The staple layer: a residual step built from plain and smeared staples."""
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
@@ -16,11 +18,15 @@ from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params
 from lqflow.flows.residual.base import Residual
 from lqflow.flows.smearing import check_rounds, init_smearing, smearing_weights
-from lqflow.kernels.links import Links, LoopPolynomial, Paths, Weights, loop_step
+from lqflow.kernels.lines import Line, Path, reverse
+from lqflow.kernels.links import Links, LoopPolynomial, Paths, Sum, Weights, loop_step
+from lqflow.lattice.loops import Shape, as_shapes, loops_through, turned
+from lqflow.lattice.paths import is_frozen
 
 # Fixed factors on the parameters, so that one learning rate suits them all.
 _SUM_SCALES = np.array([0.1, 1.0, 0.03])
 _TRACE_SCALES = np.array([3.0, 0.1])
+_LOOP_SCALE = 0.02
 
 
 class _Inputs(NamedTuple):
@@ -39,13 +45,15 @@ class Staple(Residual):
     identity. It works for every group, dimension and mask.
 
     With `nonlinear`, smearing also adds terms in the link itself and in its plaquettes, with
-    weights for each sublattice. That supplies loops of three plaquettes.
+    weights for each sublattice. That supplies loops of three plaquettes. `loops` names further
+    shapes, such as `"rectangle"`, `"chair"` and `"crown"`: each way in which one runs through the
+    link, and through no other active one, adds a term to Σ with a weight of its own.
 
     `init` starts from stout smearing with the weight `stout` on each staple. Training is much
     quicker from the leading-order map, β / (4 · sweeps · number of generators), than from zero.
     `scale` multiplies X beyond that start: take about 2 Δβ for a small step from a nearby prior.
-    A `context` adds its output to all the weights but those of the smearing. The inverse is a
-    fixed-point iteration of at most `max_iterations` steps.
+    A `context` adds its output to all the weights but those of the smearing and the `loops`. The
+    inverse is a fixed-point iteration of at most `max_iterations` steps.
     """
 
     smearing: int = 1
@@ -54,12 +62,28 @@ class Staple(Residual):
     _: KW_ONLY
     nonlinear: bool = False
     scale: float = 1.0
+    loops: Sequence[Shape] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_rounds(self.smearing)
         if not 0 < self.scale < math.inf:
             raise InputError(f"a staple layer's scale must be positive, not {self.scale}")
+        object.__setattr__(self, "loops", as_shapes(self.loops))
+        if self.loops and not self._long_staples:
+            raise InputError(f"each of the loops {list(self.loops)} holds a second active link")
+
+    @functools.cached_property
+    def _long_staples(self) -> list[Path]:
+        """The rest of each of `loops`, with axes counted from the link's direction."""
+        dims, origin = self.mask.dims, (0,) * self.mask.dims
+        paths = [reverse(p[1:]) for shape in self.loops for p in loops_through(shape, dims, 0)]
+
+        def allowed(path: Path) -> bool:
+            lines = (Line(origin, turned(path, mu, dims)) for mu in self.mask.orientations)
+            return all(is_frozen(self.mask, line) for line in lines)
+
+        return list(filter(allowed, paths))
 
     @property
     def _weight_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -81,6 +105,8 @@ class Staple(Residual):
         params["sums"] = params["sums"].at[1, 0].add(0.5)
         params["products"] *= 20
         params["traces"] = params["traces"].at[:, :2].multiply(20)
+        if self.loops:
+            params["loops"] = jnp.zeros(len(self._long_staples), jnp.float32)
         if self.context:
             outputs = sum(map(math.prod, shapes.values()))
             params["context"] = self.context.init(context_key, self.mask, outputs)
@@ -98,9 +124,22 @@ class Staple(Residual):
         sum_scales = (_SUM_SCALES * [self.scale, 1, self.scale]).astype(sums.dtype)
         smearing = smearing_weights(params) if self.smearing else None
         paths = frozen.staples(sums.reshape(len(sums), 3, -1) * sum_scales[:, None], smearing)
+        if self.loops:
+            paths += jnp.pad(
+                self._long_sum(params, frozen), [(0, 0), (0, paths.shape[1] - 1), (0, 0), (0, 0)]
+            )
         scales = np.repeat(_TRACE_SCALES * [1, self.scale], [2, shapes["sums"][2]]) / frozen.n
         traces *= np.tile(scales, 2).astype(traces.dtype)
         return _Inputs(paths, jnp.concatenate([products, traces], 1))
+
+    def _long_sum(self, params: Params, frozen: Frozen) -> Paths:
+        dims = self.mask.dims
+
+        def at_link(mu: int) -> list[Sum]:
+            lines = (Line((0,) * dims, turned(path, mu, dims)) for path in self._long_staples)
+            return [[(line, k) for k, line in enumerate(lines)]]
+
+        return frozen._sums(at_link, self.scale * _LOOP_SCALE * params["loops"][None])
 
     def step(self, params: Params, link: Matrix, inputs: _Inputs) -> Matrix:
         linear, a, b, *plaquettes = inputs.paths @ link.conj().T

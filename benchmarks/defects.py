@@ -1,0 +1,119 @@
+"""What a defect buys: the worth and the cost of its layers, and a race for independent charges."""
+
+import argparse
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+import lqflow
+from benchmarks.results import Table
+from benchmarks.timing import Job, estimate, in_turn, ratio
+from lqflow import Estimate
+from lqflow.analysis.history import History
+from lqflow.io.sample_folder import SampleFolder
+from lqflow.lattice.extents import parse_lattice
+from lqflow.models.model import without_layers
+from lqflow.models.transport import transport
+from lqflow.sampling.ladders import by_replica
+from lqflow.sampling.prior_means import without_flow
+
+KEY = jax.random.key(0)
+GROUP, BETA, LATTICE, SIZE = "su6", 24.95, "8^4", 2
+
+
+def level_cost(options: argparse.Namespace) -> Iterator[Table]:
+    """The shipped flow, apart from the draw of its prior."""
+    model, rows = lqflow.load("su3-4d-defect"), []
+    lattices = ["6^4"] if options.quick else ["8^4", "12^4", "16^4"]
+
+    def job(model: lqflow.Model, lattice: str) -> Job:
+        u = model.prior.group.haar(KEY, (1, *parse_lattice(lattice), 4), "complex64")
+        return Job(lambda u: transport(KEY[None], model, model.params, u)[:2], u)
+
+    jobs = [job(each, lattice) for lattice in lattices for each in (model, without_layers(model))]
+    times = 1e3 * in_turn(jobs).reshape(len(lattices), 2, -1) / model.flow.levels
+    for lattice, (layers, plain) in zip(lattices, times, strict=True):
+        figures = {"with layers, ms": estimate(layers), "without, ms": estimate(plain)}
+        rows.append({"lattice": lattice, **figures, "to the first": ratio(layers, times[0, 0])})
+    yield Table("A level of su3-4d-defect, in single precision", rows)
+
+
+def _charge(u: jax.Array) -> jax.Array:
+    return lqflow.topological_charge(lqflow.stout_smear(u, 0.11, 24))
+
+
+def _contenders(options: argparse.Namespace) -> dict[str, tuple[Callable[[], lqflow.Model], int]]:
+    """A function that gives each model, and the number of its samples."""
+    action, defect = lqflow.Wilson(BETA), lqflow.Defect(SIZE)
+
+    def heatbath(overrelaxation: int, **more: object) -> lqflow.Heatbath:
+        updates = 200 // (1 + overrelaxation)
+        return lqflow.Heatbath(GROUP, BETA, updates, overrelaxation, 5 * updates, **more)
+
+    def tempering(replicas: int, rounds: int, model: lqflow.Model | None) -> lqflow.Model:
+        counts = {"updates": 2, "overrelaxation": 4, "thermalisation": 120, "rounds": rounds}
+        return without_flow(lqflow.Tempering(GROUP, action, SIZE, replicas, model, **counts))
+
+    def trained() -> lqflow.Model:
+        settings = [f"target.group={GROUP}", f"target.beta={BETA}", f"prior.beta={BETA}"]
+        settings += [
+            "flow.stochastic={levels=8, margin=1, updates=4, schedule='thermodynamic'}",
+            "prior.updates=1",
+            "train.steps=150",
+        ]
+        settings += ["flow.layers=[{mask={width=2}, smearing=0, scale=2.0}]", *options.set]
+        return lqflow.train_run("su3-4d-defect", options.out / "race-flow", settings).model
+
+    def closing() -> lqflow.Model:
+        prior = heatbath(4, defect=defect)
+        schedule, length = lqflow.thermodynamic_schedule(KEY, prior, action, "6^4", 32)
+        region, levels = defect.surroundings(4, 2), 50 * round(length**2 / 50)
+        flow = lqflow.StochasticFlow(None, levels, region=region, schedule=schedule)
+        return lqflow.Model(flow, (), prior, action)
+
+    return {
+        "heatbath-4": (lambda: without_flow(heatbath(4)), 150),
+        "heatbath-9": (lambda: without_flow(heatbath(9)), 150),
+        "tempering": (lambda: tempering(15, 4, None), 220),
+        "tempering-flows": (lambda: tempering(9, 2, trained()), 220),
+        "stochastic": (closing, 80),
+    }
+
+
+def race(options: argparse.Namespace) -> Iterator[Table]:
+    """Seconds for each independent Q. They leave out thermalising, training and measuring."""
+    warnings.simplefilter("ignore", lqflow.StatisticsWarning)
+    rows, jobs, shares = [], [], []
+    for name, (build, n) in _contenders(options).items():
+        if options.work and name not in options.work:
+            continue
+        model, folder = build(), options.out / f"race-{name}"
+        common = {"batch": 1, "precision": "single"}
+        found = lqflow.sample_run(
+            model, folder, LATTICE, n, seed=0, format="none", observables={"Q": _charge}, **common
+        )
+        values = SampleFolder(folder).table().values
+        q, chains = values["Q"], by_replica(values, 1)
+        weights, history = lqflow.Weights(found.log_weights, chains), History(n, chains)
+        mean, square = weights.mean(q), weights.mean(q**2)
+        along = np.diff(history.in_order(history.labels)) == 0
+        jumps = along & (abs(np.diff(history.in_order(q))) > 0.5)
+        row = {"sampler": name, "n": n, "jumps": int(jumps.sum())}
+        row |= {"⟨Q²⟩": square, "τ_int": mean.tau_int, "ESS": found.ess.value}
+        if isinstance(model.prior, lqflow.Tempering):
+            row["swaps"] = values["swap_acceptance"].mean()
+            row["round trips"] = int(values["round_trip_rate"].sum())
+        freedom = min(history.spread(q).freedom, jumps.sum())
+        shares.append((n * mean.error**2 / square.value, math.sqrt(2 / max(freedom, 1))))
+        prior = dataclasses.replace(model.prior, thermalisation=3)
+        sampler = lqflow.Sampler(dataclasses.replace(model, prior=prior), LATTICE, **common)
+        jobs.append(Job(sampler.step, KEY, jax.jit(sampler.init)(KEY)))
+        rows.append(row)
+    for row, times, (samples, error) in zip(rows, in_turn(jobs, 2), shares, strict=True):
+        seconds = samples * times.mean()
+        row |= {"s per sample": estimate(times), "s per Q": Estimate(seconds, seconds * error)}
+    yield Table(f"SU(6) at β = {BETA} on 8⁴, single precision", rows, plot="s per Q")

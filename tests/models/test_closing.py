@@ -1,0 +1,98 @@
+"""Stochastic flows from an open defect to the periodic theory, and their schedules."""
+
+import dataclasses
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+import lqflow
+from lqflow import Defect
+from lqflow.models.model import without_layers
+from lqflow.models.transport import transport
+from tests import reference
+from tests.helpers import KEY, U1_DEFECT, assert_agrees, assert_close, random_params, slow
+
+
+@pytest.mark.parametrize(("c1", "layers"), [(0, True), (-0.1, False), slow(-0.1, True)])
+def test_levels_on_a_cutout_are_those_on_the_whole_lattice(c1, layers):
+    defect, u = Defect(2), reference.random_field(0, (16, 20), 2)
+    layer = lqflow.Window(lqflow.Staple(lqflow.LinkMask(2, width=2), 0), 2) if layers else None
+    flow = lqflow.StochasticFlow(layer, 3, region=defect.surroundings(2, 0), schedule=[0, 0.1, 1])
+    prior = lqflow.Heatbath("su2", 2.0, c1=c1, defect=defect)
+    model = lqflow.Model(flow, random_params(flow, 0.1), prior, lqflow.GaugeAction(2.0, c1))
+    quick = jax.jit(lambda u: transport(KEY[None], model, model.params, u[None]))(u)
+    plain = lqflow.Annealing(model)
+    state, step = plain.init(u), jax.jit(plain.step)
+    for _ in range(3):
+        state, _ = step(KEY, state)
+    assert_close(quick.u[0], state.u)
+    assert_close(quick.log_weights[0], state.log_weight)
+
+
+def test_a_schedule_sets_the_couplings_of_the_levels():
+    """With no updates the weights of all levels add up to one difference, so look at the first."""
+    flow = lqflow.StochasticFlow(None, 4, 0, schedule=[0, 0.2, 1])
+    kernel = lqflow.Annealing(lqflow.Model(flow, (), lqflow.Haar("u1"), lqflow.Wilson(1.0)))
+    u = reference.random_field(0, (4, 4), 1)
+    state, reached = kernel.init(u), []
+    for _ in range(4):
+        state, _ = jax.jit(kernel.step)(KEY, state)
+        reached.append(-state.log_weight / reference.wilson_action(u, 1.0))
+    assert_close(reached, [0.1, 0.2, 0.6, 1])
+
+
+@pytest.mark.parametrize("cut", [True, slow(False)])
+@pytest.mark.usefixtures("optimised")
+def test_the_schedule_has_equal_steps_in_the_exact_thermodynamic_length(cut):
+    """In two dimensions, each plaquette that changes has the variance of a von Mises cosine."""
+    beta, grid = 4.0, np.linspace(0, 1, 2001)
+    i0, i1, i2 = (special.ive(k, beta * grid) for k in range(3))
+    sigma = beta * np.sqrt((2 if cut else 64) * ((i0 + i2) / (2 * i0) - (i1 / i0) ** 2))
+    exact = integrate.cumulative_trapezoid(sigma, grid, initial=0)
+    prior = lqflow.Heatbath("u1", beta, defect=Defect(1)) if cut else lqflow.Haar("u1")
+    schedule, length = lqflow.thermodynamic_schedule(KEY, prior, lqflow.Wilson(beta), "8x8", 1000)
+    assert length == pytest.approx(exact[-1], rel=0.04)
+    assert_close(np.interp(schedule, grid, exact / exact[-1]), np.linspace(0, 1, 33), 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_trained_layers_cut_the_variance_and_keep_the_exact_topology_on_a_larger_lattice(tmp_path):
+    few = [*U1_DEFECT, "train.steps=5"]
+    begun = lqflow.train_run("su3-4d-defect", tmp_path, few).model
+    model = lqflow.train_run("su3-4d-defect", tmp_path, U1_DEFECT).model
+    assert model.flow.schedule == begun.flow.schedule == lqflow.load(tmp_path).flow.schedule
+    model = dataclasses.replace(model, prior=dataclasses.replace(model.prior, updates=20))
+    with warnings.catch_warnings(action="error", category=lqflow.StatisticsWarning):
+        ours, plain = (
+            lqflow.sample(KEY, each, "12x12", 3000, observables=lqflow.topology(0))
+            for each in (model, without_layers(model))
+        )
+    assert ours.log_weight_variance.value < plain.log_weight_variance.value / 1.5
+    for found in ours, plain:
+        exact = reference.charge_squared_2d(11.0, 144)
+        assert_agrees(found.reweighted["flowed_charge_squared"], exact, 0.04)
+        assert_agrees(found.log_z, reference.log_z_2d(1, 11.0, 144) - 141 * np.log(np.i0(11)), 0.06)
+
+
+def on_4x4(prior, target, samples=200):
+    return lqflow.thermodynamic_schedule(KEY, prior, target, "4x4", samples)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: lqflow.StochasticFlow(None, 2, schedule=[0, 0.5]), "rises from 0 to 1"),
+        (lambda: lqflow.StochasticFlow(None, 2, schedule=[0, np.nan, 1]), "rises from 0 to 1"),
+        (lambda: lqflow.StochasticFlow(None, 2, schedule="thermodynamic"), "list of numbers"),
+        (lambda: on_4x4(lqflow.Heatbath("u1", 1.0), lqflow.Wilson(1.0), 8), "the same action"),
+        (lambda: on_4x4(lqflow.Haar("u1"), lqflow.Wilson(1.0), 1), "8 or more"),
+        (lambda: on_4x4(lqflow.Haar("u1"), lambda u: 0.0), "needs a GaugeAction"),
+    ],
+)
+def test_mistakes_are_named(mistake, message):
+    with pytest.raises(lqflow.InputError, match=message):
+        mistake()

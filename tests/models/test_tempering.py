@@ -1,0 +1,134 @@
+import dataclasses
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import lqflow
+from lqflow import Defect, Tempering, Wilson
+from lqflow.sampling.measurements import means
+from lqflow.sampling.prior_means import without_flow
+from tests import reference
+from tests.helpers import KEY, U1_DEFECT, assert_agrees, assert_close, random_params
+
+pytestmark = pytest.mark.usefixtures("optimised")
+
+FROZEN, EXACT = Wilson(11.0), reference.charge_squared_2d(11.0, 144)
+
+
+def untrained(group, layer=None, size=1, spread=0.3):
+    """Any invertible layers leave tempering exact."""
+    layer = layer or lqflow.Window(lqflow.Staple(lqflow.LinkMask(2, width=2), 0), size)
+    flow, prior = lqflow.StochasticFlow(layer, 4), lqflow.Heatbath(group, 2.0, defect=Defect(size))
+    return lqflow.Model(flow, random_params(flow, spread), prior, Wilson(2.0))
+
+
+def frozen_theory(replicas, model=None, n=3000):
+    with warnings.catch_warnings(action="error", category=lqflow.StatisticsWarning):
+        prior = Tempering("u1", FROZEN, 2, replicas, model)
+        return lqflow.sample_prior(KEY, prior, "12x12", n, observables=lqflow.topology(0))
+
+
+def test_it_tunes_its_ladder_and_gives_the_exact_topology_where_the_heatbath_is_frozen():
+    found = frozen_theory(5, n=1000)
+    assert_agrees(found["flowed_charge_squared"], EXACT, 0.03)
+    assert_agrees(found["chi"], EXACT / 144, 0.03 / 144)
+    assert_agrees(found["plaquette"], reference.plaquette_2d(1, 11.0, 144), 3e-4)
+    rates, ladder = found["swap_acceptance"].value, found["ladder"].value
+    assert np.ptp(rates) < 0.1
+    assert (ladder[0], ladder[-1]) == (0, 1)
+    assert ladder[1] < 0.15
+    # Syed et al.'s rate holds for replicas that forget their past at once, and bounds the real one.
+    ideal = 2 * 4 * 2 / (2 + 2 * ((1 - rates) / rates).sum())
+    assert 0.5 * ideal < found["round_trip_rate"].value < 1.05 * ideal
+
+
+@pytest.mark.slow
+def test_trained_layers_raise_the_rate_of_swaps_and_keep_the_exact_topology(tmp_path):
+    model = lqflow.train_run("su3-4d-defect", tmp_path, U1_DEFECT).model
+    plain, ours = frozen_theory(3), frozen_theory(3, model)
+    assert_agrees(ours["flowed_charge_squared"], EXACT, 0.03)
+    assert ours["swap_acceptance"].value.min() > 1.3 * plain["swap_acceptance"].value.max()
+
+
+def near_the_defect(u):
+    """The mean of the plaquettes that it cuts, where a wrong swap would show."""
+    return lqflow.wilson_line(u, (1, 2, -1, -2))[np.array([-1, 0]), -1].trace(0, -2, -1).real.mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "layer", [None, lqflow.Stack(lqflow.Staple(lqflow.LinkMask(2, width=2), 0, scale=0.1))]
+)
+def test_layers_that_are_far_from_trained_leave_the_plaquettes_at_the_defect_exact(layer):
+    """The chain's last move is an update near the defect, which here misses half of them."""
+    prior = Tempering(
+        "u1", Wilson(2.0), 1, 3, untrained("u1", layer), updates=1, rounds=2, margin=0
+    )
+    found = lqflow.sample_prior(
+        KEY, prior, "8x8", 12_000, batch=8, observables={"p": near_the_defect}
+    )
+    assert_agrees(found["p"], reference.plaquette_2d(1, 2.0, 64), 0.004)
+    assert found["swap_acceptance"].value.min() > 0.05
+
+
+@pytest.mark.slow
+def test_as_a_kernel_it_samples_an_action_with_rectangles():
+    kernel = Tempering("su2", lqflow.Symanzik(2.0), 1, 2, untrained("su2"), updates=1, rounds=1)
+    assert lqflow.testing.check_kernel(kernel, "su2", "4x4", steps=4000) is None
+
+
+@pytest.mark.slow
+def test_the_error_of_chi_covers_the_exact_value_at_the_default_settings():
+    prior, chains = Tempering("u1", FROZEN, 2, 4), 100
+    options = {"batch": chains, "observables": lqflow.topology(0)}
+    stream = lqflow.Stream(KEY, without_flow(prior), "12x12", 200 * chains, **options)
+    values = jax.tree.map(lambda *a: np.stack(a, 1), *(batch.observables for batch in stream))
+    each = ({name: a[k] for name, a in values.items()} for k in range(chains))
+    found = [means(one, None, 1)["chi"] for one in each]
+    sigmas = np.array([abs(chi.value - EXACT / 144) / chi.error for chi in found])
+    assert 0.55 < (sigmas < 1).mean() < 0.82
+    assert (sigmas < 2).mean() > 0.87
+
+
+def test_a_ladder_with_a_gap_and_no_round_trip_are_named():
+    prior = Tempering("u1", Wilson(60.0), 4, 3, ladder=[0, 0.99, 1], thermalisation=10)
+    with pytest.warns(lqflow.StatisticsWarning) as caught:
+        found = lqflow.sample_prior(KEY, prior, "8x8", 40)
+    text = " ".join(str(each.message) for each in caught)
+    assert "gap: between the couplings 0 and 0.99" in text
+    assert "no replica made a round trip" in text
+    assert found["plaquette"].warnings
+    assert_close(found["ladder"].value, [0, 0.99, 1])
+
+
+@pytest.mark.slow
+def test_layers_that_give_nan_stop_the_job():
+    model = untrained("u1")
+    model = dataclasses.replace(model, params=jax.tree.map(lambda p: p * np.nan, model.params))
+    with pytest.raises(lqflow.FlowError, match="not finite"):
+        lqflow.sample_prior(KEY, Tempering("u1", FROZEN, 1, 2, model, thermalisation=0), "8x8", 4)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: Tempering("u1", FROZEN, 2, 1), "2 or more replicas"),
+        (lambda: Tempering("u1", 11.0, 2, 4), "an action such as"),
+        (lambda: Tempering("u1", Wilson(1.0, open_time=True), 2, 4), "periodic theory"),
+        (
+            lambda: Tempering("u1", FROZEN, 5, 4).check_lattice((4, 8)),
+            "largest that does has size 4",
+        ),
+        (lambda: Tempering("u1", FROZEN, 2, 3, ladder=[0, 1]), "as many rungs"),
+        (lambda: Tempering("u1", FROZEN, 2, 3, ladder=[0, 1, 1]), "rises from 0 to 1"),
+        (lambda: Tempering("u1", FROZEN, 2, 3, rounds=0), "rounds ≥ 1"),
+        (lambda: Tempering("u1", FROZEN, 2, 3, untrained("u1")), "size 1, and not"),
+        (lambda: Tempering("su2", FROZEN, 1, 3, untrained("u1")), r"not for SU\(2\)"),
+        (lambda: Tempering("su3", FROZEN, 2, 3, lqflow.load("su3-4d")), "a stochastic flow"),
+    ],
+)
+def test_mistakes_are_named(mistake, message):
+    with pytest.raises(lqflow.InputError, match=message):
+        mistake()
