@@ -77,9 +77,9 @@ def _contenders(options: argparse.Namespace) -> dict[str, tuple[Callable[[], lqf
 
     return {
         "heatbath-4": (lambda: without_flow(heatbath(4)), 150),
-        "heatbath-9": (lambda: without_flow(heatbath(9)), 150),
-        "tempering": (lambda: tempering(15, 4, None), 220),
-        "tempering-flows": (lambda: tempering(9, 2, trained()), 220),
+        "heatbath-9": (lambda: without_flow(heatbath(9)), 100),
+        "tempering": (lambda: tempering(15, 4, None), 180),
+        "tempering-flows": (lambda: tempering(9, 1, trained()), 200),
         "stochastic": (closing, 80),
     }
 

@@ -130,6 +130,7 @@ def check_kernel(
     lattice: str | Sequence[int],
     *,
     steps: int = 10_000,
+    cached: bool = True,
     seed: int = 0,
     tolerance: float = 1e-9,
 ) -> None:
@@ -137,6 +138,8 @@ def check_kernel(
 
     The last is a statistical test along a chain of `steps`, by two Schwinger-Dyson identities that
     hold for any action. More steps see a smaller bias. A sector never visited stays unseen.
+    The state's memory must be what `init` gives for its field, unless `cached` is false: then it
+    may hold more, such as the replicas of `Tempering`.
     """
     with _setting(group, lattice, seed) as (keys, group, lattice):
         kernel.check_lattice(lattice)
@@ -165,7 +168,7 @@ def check_kernel(
         _require(not (moved & ~info.accepted).any(), "a step that is not accepted moves the field")
         _require(moved.sum() > 100, "the field hardly ever moves, so nothing can be checked")
         for held, fresh in zip(*map(jax.tree.leaves, (last.memory, again.memory)), strict=True):
-            if np.issubdtype(held.dtype, np.inexact):
+            if cached and np.issubdtype(held.dtype, np.inexact):
                 _close("the kernel's memory is not that of its field", held, fresh, 100 * tolerance)
 
         for series in terms[steps // 10 :].T:

@@ -31,10 +31,11 @@ TINY_RUN = [
 U1_DEFECT = [
     "target={group='u1', beta=11.0}",
     "prior.beta=11.0",
-    "flow.stochastic.levels=32",
+    "flow.stochastic.overrelaxation=1",
+    "flow.stochastic.levels=24",
     "flow.layers=[{mask={width=2}, smearing=0}]",
-    "train={lattice='8x8', steps=150, batch=16}",
-    "optimizer={learning_rate=0.02}",
+    "train={lattice='8x8', steps=100, batch=8}",
+    "optimizer={learning_rate=0.04}",
 ]
 
 # A user's module, and a config with a part of each kind from it.

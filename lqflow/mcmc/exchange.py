@@ -34,12 +34,13 @@ class Tally(NamedTuple):
 
 
 class Replicas(NamedTuple):
-    """Those of one device. Each has a copy of its ladder, and of how often that has been tuned."""
+    """Those of one device. Each has a copy of its ladder, and of the state of its tuning."""
 
     u: Field
     rung: Int[Array, " seats"]
     heading: Int[Array, " seats"]
     ladder: Float[Array, "seats rungs"]
+    aim: Float[Array, "seats rungs"]
     tunings: Int[Array, " seats"]
     tally: Tally
 
@@ -50,7 +51,9 @@ class Replicas(NamedTuple):
         u, ladders = (jnp.broadcast_to(a, (len(rung), *a.shape)) for a in (u, ladder))
         zeros = jnp.zeros_like(ladders)
         tally = Tally(zeros[:, 1:], zeros[:, 0], zeros[:, 0])
-        return cls(u, rung, jnp.full_like(rung, _UNSEEN), ladders, jnp.zeros_like(rung), tally)
+        return cls(
+            u, rung, jnp.full_like(rung, _UNSEEN), ladders, ladders, jnp.zeros_like(rung), tally
+        )
 
     @property
     def coupling(self) -> Float[Array, " seats"]:
@@ -96,14 +99,21 @@ def swap(
 
 
 def tuned(
-    replicas: Replicas, rates: Float[Array, "seats pairs"], wanted: Bool[Array, ""]
+    replicas: Replicas, rates: Float[Array, "seats pairs"], stops: Float[Array, " stops"] | None
 ) -> Replicas:
     """A step of Robbins and Monro's method towards equal `rates`: easy steps grow."""
     gain = (_GAIN / (replicas.tunings + _GAIN)).astype(rates.dtype)
-    ends = jnp.cumsum(jnp.diff(replicas.ladder) * jnp.exp(gain[:, None] * rates), 1)
-    ladder = jnp.pad(ends[:, :-1] / ends[:, -1:], ((0, 0), (1, 1)), constant_values=(0, 1))
-    ladder = jnp.where(wanted, ladder, replicas.ladder)
-    return replicas._replace(ladder=ladder, tunings=replicas.tunings + wanted)
+    ends = jnp.cumsum(jnp.diff(replicas.aim) * jnp.exp(gain[:, None] * rates), 1)
+    aim = jnp.pad(ends[:, :-1] / ends[:, -1:], ((0, 0), (1, 1)), constant_values=(0, 1))
+    ladder = aim if stops is None else _on_stops(aim, stops.astype(aim.dtype))
+    return replicas._replace(ladder=ladder, aim=aim, tunings=replicas.tunings + 1)
+
+
+def _on_stops(ladder: Float[Array, "seats rungs"], stops: Float[Array, " stops"]) -> Array:
+    """Each rung at the nearest stop that leaves every other rung a stop of its own."""
+    nearest, below = jnp.abs(ladder[..., None] - stops).argmin(-1), jnp.arange(ladder.shape[1])
+    skipped = jax.lax.cummax(nearest - below, 1).clip(0, len(stops) - len(below))
+    return stops[skipped + below]
 
 
 def _at(rows: Array, columns: Int[Array, " seats"]) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.layer import Identity, Layer
@@ -26,7 +26,7 @@ from lqflow.mcmc.local import workspace
 from lqflow.models.bridges import bridge, closing_flow, with_coupling
 from lqflow.models.model import Model
 from lqflow.models.priors import Chains, Prior
-from lqflow.models.stochastic import rising
+from lqflow.models.stochastic import fractions, rising
 from lqflow.runtime.seats import Seats
 
 SWAPS, TRIPS, LADDER, REPLICA = "swap_acceptance", "round_trip_rate", "ladder", "replica"
@@ -44,7 +44,8 @@ class Tempering(Prior, Kernel):
     periodic one is translated at random. Then come so many `rounds`, which try each swap once, and
     update the links within `margin` sites of the defect twice. A step or a draw is `updates`
     updates. In the first third of the `thermalisation` every defect is open. The next half tunes
-    the ladder to equal rates of swaps, unless a `ladder` is given.
+    the ladder to equal rates of swaps, unless a `ladder` is given. With a `model`, it puts the
+    rungs at the ends of levels.
 
     As a prior, its replicas spread over all devices, and each draw reports `swap_acceptance`,
     `ladder`, `round_trip_rate` and the `replica` that it comes from. Errors treat each replica as a
@@ -92,6 +93,12 @@ class Tempering(Prior, Kernel):
     @property
     def _layer(self) -> Layer:
         return closing_flow(self.model, self.group, self.size)[1] if self.model else Identity()
+
+    @property
+    def _stops(self) -> Float[np.ndarray, " stops"] | None:
+        """The couplings that the model's layers lead from and to, if there is one for each rung."""
+        flow = self.model and closing_flow(self.model, self.group, self.size)[0]
+        return fractions(flow) if flow and flow.levels + 1 >= self.replicas else None
 
     def check_lattice(self, lattice: Lattice) -> None:
         check_sweeps(self._couplings, lattice)
@@ -176,8 +183,10 @@ class Tempering(Prior, Kernel):
         def update(before: Replicas, inputs: tuple[Array, Array]) -> tuple[Replicas, None]:
             after = self._update(_folded(keys, inputs[0]), before, seats)
             rates = (after.tally.chances - before.tally.chances) / self.rounds
-            return tuned(after, rates, inputs[1] & (not self.ladder)), None
+            wanted = inputs[1] & (not self.ladder)
+            return jax.lax.cond(wanted, lambda: tuned(after, rates, stops), lambda: after), None
 
+        stops = None if self._stops is None else jnp.asarray(self._stops)
         return jax.lax.scan(update, replicas.cleared(), (jnp.arange(len(eager)), eager))[0]
 
     def _update(self, keys: PRNGKeyArray, replicas: Replicas, seats: Seats) -> Replicas:

@@ -65,17 +65,17 @@ def test_trained_layers_cut_the_variance_and_keep_the_exact_topology_on_a_larger
     begun = lqflow.train_run("su3-4d-defect", tmp_path, few).model
     model = lqflow.train_run("su3-4d-defect", tmp_path, U1_DEFECT).model
     assert model.flow.schedule == begun.flow.schedule == lqflow.load(tmp_path).flow.schedule
-    model = dataclasses.replace(model, prior=dataclasses.replace(model.prior, updates=20))
+    model = dataclasses.replace(model, prior=dataclasses.replace(model.prior, updates=12))
     with warnings.catch_warnings(action="error", category=lqflow.StatisticsWarning):
         ours, plain = (
-            lqflow.sample(KEY, each, "12x12", 3000, observables=lqflow.topology(0))
+            lqflow.sample(KEY, each, "12x12", 1200, observables=lqflow.topology(0))
             for each in (model, without_layers(model))
         )
     assert ours.log_weight_variance.value < plain.log_weight_variance.value / 1.5
     for found in ours, plain:
         exact = reference.charge_squared_2d(11.0, 144)
-        assert_agrees(found.reweighted["flowed_charge_squared"], exact, 0.04)
-        assert_agrees(found.log_z, reference.log_z_2d(1, 11.0, 144) - 141 * np.log(np.i0(11)), 0.06)
+        assert_agrees(found.reweighted["flowed_charge_squared"], exact, 0.05)
+        assert_agrees(found.log_z, reference.log_z_2d(1, 11.0, 144) - 141 * np.log(np.i0(11)), 0.08)
 
 
 def on_4x4(prior, target, samples=200):

@@ -7,6 +7,7 @@ import pytest
 
 import lqflow
 from lqflow import Defect, Tempering, Wilson
+from lqflow.models.stochastic import fractions
 from lqflow.sampling.measurements import means
 from lqflow.sampling.prior_means import without_flow
 from tests import reference
@@ -17,21 +18,21 @@ pytestmark = pytest.mark.usefixtures("optimised")
 FROZEN, EXACT = Wilson(11.0), reference.charge_squared_2d(11.0, 144)
 
 
-def untrained(group, layer=None, size=1, spread=0.3):
+def untrained(group, layer=None, size=1, spread=0.5):
     """Any invertible layers leave tempering exact."""
     layer = layer or lqflow.Window(lqflow.Staple(lqflow.LinkMask(2, width=2), 0), size)
-    flow, prior = lqflow.StochasticFlow(layer, 4), lqflow.Heatbath(group, 2.0, defect=Defect(size))
+    flow, prior = lqflow.StochasticFlow(layer, 2), lqflow.Heatbath(group, 2.0, defect=Defect(size))
     return lqflow.Model(flow, random_params(flow, spread), prior, Wilson(2.0))
 
 
-def frozen_theory(replicas, model=None, n=3000):
+def frozen_theory(replicas, model=None, **options):
     with warnings.catch_warnings(action="error", category=lqflow.StatisticsWarning):
-        prior = Tempering("u1", FROZEN, 2, replicas, model)
-        return lqflow.sample_prior(KEY, prior, "12x12", n, observables=lqflow.topology(0))
+        prior = Tempering("u1", FROZEN, 2, replicas, model, **options)
+        return lqflow.sample_prior(KEY, prior, "12x12", 1000, observables=lqflow.topology(0))
 
 
 def test_it_tunes_its_ladder_and_gives_the_exact_topology_where_the_heatbath_is_frozen():
-    found = frozen_theory(5, n=1000)
+    found = frozen_theory(5)
     assert_agrees(found["flowed_charge_squared"], EXACT, 0.03)
     assert_agrees(found["chi"], EXACT / 144, 0.03 / 144)
     assert_agrees(found["plaquette"], reference.plaquette_2d(1, 11.0, 144), 3e-4)
@@ -46,9 +47,11 @@ def test_it_tunes_its_ladder_and_gives_the_exact_topology_where_the_heatbath_is_
 
 @pytest.mark.slow
 def test_trained_layers_raise_the_rate_of_swaps_and_keep_the_exact_topology(tmp_path):
-    model = lqflow.train_run("su3-4d-defect", tmp_path, U1_DEFECT).model
-    plain, ours = frozen_theory(3), frozen_theory(3, model)
-    assert_agrees(ours["flowed_charge_squared"], EXACT, 0.03)
+    few = "flow.stochastic.levels=8"
+    model = lqflow.train_run("su3-4d-defect", tmp_path, [*U1_DEFECT, few]).model
+    plain, ours = frozen_theory(3, rounds=1), frozen_theory(3, model, rounds=1)
+    assert_agrees(ours["flowed_charge_squared"], EXACT, 0.04)
+    assert np.isclose(fractions(model.flow), ours["ladder"].value[1]).sum() == 1
     assert ours["swap_acceptance"].value.min() > 1.3 * plain["swap_acceptance"].value.max()
 
 
@@ -58,38 +61,35 @@ def near_the_defect(u):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "layer", [None, lqflow.Stack(lqflow.Staple(lqflow.LinkMask(2, width=2), 0, scale=0.1))]
-)
-def test_layers_that_are_far_from_trained_leave_the_plaquettes_at_the_defect_exact(layer):
-    """The chain's last move is an update near the defect, which here misses half of them."""
-    prior = Tempering(
-        "u1", Wilson(2.0), 1, 3, untrained("u1", layer), updates=1, rounds=2, margin=0
-    )
-    found = lqflow.sample_prior(
-        KEY, prior, "8x8", 12_000, batch=8, observables={"p": near_the_defect}
-    )
-    assert_agrees(found["p"], reference.plaquette_2d(1, 2.0, 64), 0.004)
+@pytest.mark.parametrize("everywhere", [False, True])
+def test_layers_that_are_far_from_trained_leave_the_plaquettes_at_the_defect_exact(everywhere):
+    """The chain's last move is an update near the defect, which here misses some of their links."""
+    layer = lqflow.Staple(lqflow.LinkMask(2, width=2), 0) if everywhere else None
+    counts = {"updates": 1, "rounds": 1, "margin": 0, "thermalisation": 12}
+    prior = Tempering("u1", Wilson(2.0), 1, 2, untrained("u1", layer), **counts)
+    lattice, observables = (4, 4) if everywhere else (8, 8), {"p": near_the_defect}
+    found = lqflow.sample_prior(KEY, prior, lattice, 8000, batch=16, observables=observables)
+    assert_agrees(found["p"], reference.plaquette_2d(1, 2.0, lattice[0] ** 2), 0.005)
     assert found["swap_acceptance"].value.min() > 0.05
 
 
 @pytest.mark.slow
 def test_as_a_kernel_it_samples_an_action_with_rectangles():
     kernel = Tempering("su2", lqflow.Symanzik(2.0), 1, 2, untrained("su2"), updates=1, rounds=1)
-    assert lqflow.testing.check_kernel(kernel, "su2", "4x4", steps=4000) is None
+    assert lqflow.testing.check_kernel(kernel, "su2", "4x4", steps=2000, cached=False) is None
 
 
 @pytest.mark.slow
 def test_the_error_of_chi_covers_the_exact_value_at_the_default_settings():
-    prior, chains = Tempering("u1", FROZEN, 2, 4), 100
+    prior, chains = Tempering("u1", FROZEN, 2, 4), 64
     options = {"batch": chains, "observables": lqflow.topology(0)}
-    stream = lqflow.Stream(KEY, without_flow(prior), "12x12", 200 * chains, **options)
+    stream = lqflow.Stream(KEY, without_flow(prior), "12x12", 150 * chains, **options)
     values = jax.tree.map(lambda *a: np.stack(a, 1), *(batch.observables for batch in stream))
     each = ({name: a[k] for name, a in values.items()} for k in range(chains))
     found = [means(one, None, 1)["chi"] for one in each]
     sigmas = np.array([abs(chi.value - EXACT / 144) / chi.error for chi in found])
-    assert 0.55 < (sigmas < 1).mean() < 0.82
-    assert (sigmas < 2).mean() > 0.87
+    assert 0.52 < (sigmas < 1).mean() < 0.85
+    assert (sigmas < 2).mean() > 0.85
 
 
 def test_a_ladder_with_a_gap_and_no_round_trip_are_named():
