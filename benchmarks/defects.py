@@ -50,9 +50,8 @@ def _contenders(options: argparse.Namespace) -> dict[str, tuple[Callable[[], lqf
     """A function that gives each model, and the number of its samples."""
     action, defect = lqflow.Wilson(BETA), lqflow.Defect(SIZE)
 
-    def heatbath(overrelaxation: int, **more: object) -> lqflow.Heatbath:
-        updates = 200 // (1 + overrelaxation)
-        return lqflow.Heatbath(GROUP, BETA, updates, overrelaxation, 5 * updates, **more)
+    def heatbath(defect: lqflow.Defect | None = None) -> lqflow.Heatbath:
+        return lqflow.Heatbath(GROUP, BETA, 40, 4, 200, defect=defect)
 
     def tempering(replicas: int, rounds: int, model: lqflow.Model | None) -> lqflow.Model:
         counts = {"updates": 2, "overrelaxation": 4, "thermalisation": 120, "rounds": rounds}
@@ -69,19 +68,34 @@ def _contenders(options: argparse.Namespace) -> dict[str, tuple[Callable[[], lqf
         return lqflow.train_run("su3-4d-defect", options.out / "race-flow", settings).model
 
     def closing() -> lqflow.Model:
-        prior = heatbath(4, defect=defect)
+        prior = heatbath(defect)
         schedule, length = lqflow.thermodynamic_schedule(KEY, prior, action, "6^4", 32)
         region, levels = defect.surroundings(4, 2), 50 * round(length**2 / 50)
         flow = lqflow.StochasticFlow(None, levels, region=region, schedule=schedule)
         return lqflow.Model(flow, (), prior, action)
 
     return {
-        "heatbath-4": (lambda: without_flow(heatbath(4)), 150),
-        "heatbath-9": (lambda: without_flow(heatbath(9)), 100),
+        "heatbath": (lambda: without_flow(heatbath()), 150),
         "tempering": (lambda: tempering(15, 4, None), 180),
         "tempering-flows": (lambda: tempering(9, 1, trained()), 200),
         "stochastic": (closing, 80),
     }
+
+
+def _slowness(values: dict[str, np.ndarray], log_weights: np.ndarray) -> tuple[dict, tuple]:
+    """Figures of Q, and the samples for each independent one with their relative error.
+
+    In a short run the Γ-method misses slow modes. The correlation ρ of neighbours gives the
+    bound 2 τ_int ≥ (1 + ρ) / (1 - ρ), so the larger of the two counts.
+    """
+    q, chains = values["Q"], by_replica(values, 1)
+    weights, history = lqflow.Weights(log_weights, chains), History(len(q), chains)
+    along = np.diff(history.in_order(history.labels)) == 0
+    changes, square = np.diff(history.in_order(q))[along], weights.mean(q**2)
+    jumps, bound = int((abs(changes) > 0.5).sum()), 4 * np.mean(q**2) / np.mean(changes**2) - 1
+    samples = max(len(q) * weights.mean(q).error ** 2 / square.value, bound / weights.ess.value)
+    error = math.sqrt(2 / max(min(history.spread(q).freedom, jumps), 2))
+    return {"jumps": jumps, "⟨Q²⟩": square}, (samples, error)
 
 
 def race(options: argparse.Namespace) -> Iterator[Table]:
@@ -97,18 +111,12 @@ def race(options: argparse.Namespace) -> Iterator[Table]:
             model, folder, LATTICE, n, seed=0, format="none", observables={"Q": _charge}, **common
         )
         values = SampleFolder(folder).table().values
-        q, chains = values["Q"], by_replica(values, 1)
-        weights, history = lqflow.Weights(found.log_weights, chains), History(n, chains)
-        mean, square = weights.mean(q), weights.mean(q**2)
-        along = np.diff(history.in_order(history.labels)) == 0
-        jumps = along & (abs(np.diff(history.in_order(q))) > 0.5)
-        row = {"sampler": name, "n": n, "jumps": int(jumps.sum())}
-        row |= {"⟨Q²⟩": square, "τ_int": mean.tau_int, "ESS": found.ess.value}
+        figures, share = _slowness(values, found.log_weights)
+        row = {"sampler": name, "n": n, **figures, "ESS": found.ess.value}
         if isinstance(model.prior, lqflow.Tempering):
             row["swaps"] = values["swap_acceptance"].mean()
             row["round trips"] = int(values["round_trip_rate"].sum())
-        freedom = min(history.spread(q).freedom, jumps.sum())
-        shares.append((n * mean.error**2 / square.value, math.sqrt(2 / max(freedom, 1))))
+        shares.append(share)
         prior = dataclasses.replace(model.prior, thermalisation=3)
         sampler = lqflow.Sampler(dataclasses.replace(model, prior=prior), LATTICE, **common)
         jobs.append(Job(sampler.step, KEY, jax.jit(sampler.init)(KEY)))

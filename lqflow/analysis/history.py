@@ -84,12 +84,22 @@ class History:
             return Spread(between, count - 1, agreement)
         return found._replace(agreement=agreement)
 
-    def _summed_to_window(self, deviations: Series) -> Spread:
-        n, longest = len(deviations), int(self.lengths.max())
+    def autocorrelation(self, values: Series) -> Series:
+        """At each distance within a chain. It is 0 for values that never change."""
+        covariances = np.divide(*self._lagged(values - values.mean()))
+        return covariances / (covariances[0] or 1)
+
+    def _lagged(self, deviations: Series) -> tuple[Series, Series]:
+        """The sum of the products at each distance within a chain, and their number."""
+        longest = int(self.lengths.max())
         padded = np.zeros((len(self.lengths), 2 * longest))
         padded[self.labels, self.steps] = deviations
         products = np.fft.irfft((np.abs(np.fft.rfft(padded)) ** 2).sum(0))[:longest]
-        pairs = np.cumsum(np.bincount(self.steps)[::-1])[::-1]
+        return products, np.cumsum(np.bincount(self.steps)[::-1])[::-1]
+
+    def _summed_to_window(self, deviations: Series) -> Spread:
+        n, longest = len(deviations), int(self.lengths.max())
+        products, pairs = self._lagged(deviations)
         sums, counted = (2 * np.cumsum(each) - each[0] for each in (products, pairs))
         tau = np.maximum(sums / (2 * products[0]), 0.5 + 1e-12)
         decay, lags = _WINDOW_FACTOR / np.log((2 * tau + 1) / (2 * tau - 1)), np.arange(longest)

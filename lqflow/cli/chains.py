@@ -33,7 +33,12 @@ Updates = Annotated[int, typer.Option(help="Updates between configurations.")]
 Overrelaxation = Annotated[
     int, typer.Option(help="Overrelaxation sweeps after each heatbath sweep.")
 ]
-Thermalisation = Annotated[int, typer.Option(help="Updates before the first configuration.")]
+Thermalisation = Annotated[
+    int,
+    typer.Option(
+        "--thermalisation", "--thermalization", help="Updates before the first configuration."
+    ),
+]
 Chains = Annotated[
     int | None,
     typer.Option(min=1, help="Independent chains. [default: 4 or more, and one for each device]"),

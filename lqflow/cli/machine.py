@@ -78,7 +78,8 @@ def on_devices(command: Callable[..., None]) -> Callable[..., None]:
     def started(**options: Any) -> None:
         if not (options["devices"] or options["coordinator"] or options["detect_cluster"]):
             sizes = ("n", "batch", "chains") if "n" in options else ()
-            options["devices"] = _cpu_devices(*map(options.get, sizes))
+            fields = options.get("replicas", 1)  # of one chain, which spread over the devices
+            options["devices"] = _cpu_devices(*(fields * (options.get(k) or 0) for k in sizes))
         start_jax(**{name: options.pop(name) for name in shared})
         command(**options)
 

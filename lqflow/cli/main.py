@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, NoReturn
 
 import typer
@@ -23,12 +23,26 @@ from lqflow.errors import GaugeFileWarning, InputError, LqflowError, StatisticsW
 
 app = typer.Typer(
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in train, sample, presets, heatbath, hmc, temper, measure, convert, apply, report, info:
-    app.command()(command)
+_SUMMARIES: dict[Callable[..., None], str] = {
+    train: "Train a flow.",
+    sample: "Draw exact samples from a flow.",
+    presets: "List the presets, or print one.",
+    heatbath: "Make an ensemble with the heatbath.",
+    hmc: "Make an ensemble with HMC, plain or through a flow.",
+    temper: "Make an ensemble whose topological charge does not freeze.",
+    measure: "Measure gauge files.",
+    convert: "Write a gauge file in another format.",
+    apply: "Move an ensemble to a nearby action.",
+    report: "Write an HTML page about a run or an ensemble.",
+    info: "Show the versions, the devices and the kernels.",
+}
+for command, summary in _SUMMARIES.items():
+    app.command(short_help=summary)(command)
 
 
 def _print_version(wanted: bool) -> None:

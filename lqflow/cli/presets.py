@@ -1,5 +1,8 @@
 """`lqflow presets`."""
 
+import functools
+import shutil
+import textwrap
 from typing import Annotated
 
 import typer
@@ -21,8 +24,12 @@ def presets(
         name: catalogue.preset_text(name).splitlines()[0].lstrip("# ")
         for name in catalogue.presets()
     }
-    width = max(map(len, summaries))
-    lines = [f"{name:{width}}  {summary}" for name, summary in summaries.items()]
-    shipped = list(catalogue.shipped_models())
-    lines += ["", f"Shipped already trained: {', '.join(shipped)}"]
+    indent, shipped = 2 + max(map(len, summaries)), list(catalogue.shipped_models())
+    width = max(shutil.get_terminal_size().columns, 2 * indent)
+    fill = functools.partial(textwrap.fill, width=width, break_on_hyphens=False)
+    lines = [
+        fill(summary, initial_indent=name.ljust(indent), subsequent_indent=" " * indent)
+        for name, summary in summaries.items()
+    ]
+    lines += ["", fill(f"Shipped already trained: {', '.join(shipped)}")]
     shell.report(as_json, {"presets": summaries, "models": shipped}, "\n".join(lines))

@@ -201,7 +201,7 @@ def common_periods(masks: Sequence[LinkMask]) -> Lattice:
     return tuple(map(math.lcm, *(mask.periods for mask in masks)))
 
 
-def check_periods(lattice: Lattice, periods: Lattice) -> None:
+def check_periods(lattice: Lattice, periods: Lattice, misfit: str = "the masks do not fit") -> None:
     if len(lattice) != len(periods):
         raise InputError(
             f"the lattice {format_lattice(lattice)} has {len(lattice)} dimensions, "
@@ -212,7 +212,7 @@ def check_periods(lattice: Lattice, periods: Lattice) -> None:
         below = tuple(max(extent // period, 1) * period for extent, period in pairs)
         above = tuple(-(-extent // period) * period for extent, period in pairs)
         raise InputError(
-            f"the masks do not fit the lattice {format_lattice(lattice)}: its extents must be "
+            f"{misfit} the lattice {format_lattice(lattice)}: its extents must be "
             f"multiples of {format_lattice(periods)}, such as "
             + " or ".join(map(format_lattice, sorted({below, above})))
         )

@@ -32,7 +32,7 @@ def swept_region(region: Region, couplings: Couplings) -> Region:
 
 
 def check_sweeps(couplings: Couplings, lattice: Lattice, region: Region | None = None) -> None:
-    check_periods(lattice, sweep_periods(couplings, len(lattice)))
+    check_periods(lattice, sweep_periods(couplings, len(lattice)), "the heatbath cannot sweep")
     check_defect(couplings.defect, lattice)
     if region and len(region.extents) != len(lattice):
         raise InputError(f"{region} is no region of a lattice of {len(lattice)} dimensions")

@@ -78,7 +78,7 @@ def write_report(
                 "h2",
                 f"Training: {history['step'][-1]:.0f} steps, {history['skipped'][-1]:.0f} skipped",
             ),
-            image(training_figure(history, trained and trained.log_z), "Loss, ESS, variance and α"),
+            image(training_figure(history, trained and trained.log_z), "The curves of training"),
         ]
     if folder.config.is_file():
         body += [element("h2", "Config"), element("pre", read_text(folder.config))]
@@ -97,7 +97,8 @@ def _ensemble(folder: SampleFolder) -> list[str]:
     announce(doubts := warnings_of(found), stacklevel=4)
     tempering = _tempering(found, n) if is_tempered(values) else []
     rows = [[name, each, diagnostics(each)] for name, each in real_parts(found).items()]
-    source = "independent" if history.independent else f"from {len(history.lengths)} chains"
+    count = len(history.lengths)
+    source = "independent" if history.independent else f"from {count} chain{'s' * (count > 1)}"
     charges, topology = values.get(CHARGE, values.get(WATCHED)), []
     if charges is not None:
         figure = charge_figure(charges, log_weights, history)

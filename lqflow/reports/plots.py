@@ -12,6 +12,13 @@ from lqflow.sampling.samples import Samples
 _BLUE, _ORANGE = "#1f5fa8", "#c8551b"
 _POINTS = 60
 _CHAIN_STEPS, _CHAINS = 400, 8
+_CURVES = {
+    "loss": "loss: KL divergence - ln Z",
+    "ess": "ESS of each batch (biased upwards)",
+    "log_weight_variance": "var(log w)",
+    "lipschitz": "Lipschitz bound, which must stay below 1",
+    "alpha": "α: 0 is the total gradient, 1 the path gradient",
+}
 
 
 def _panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -39,17 +46,22 @@ def _curve(panel: Axes, steps: Series, values: Series, title: str) -> None:
 
 
 def training_figure(history: Mapping[str, Series], log_z: float | None) -> Figure:
-    figure, (loss, ess, variance, alpha) = _panels(2, 2)
-    steps, spread = history["step"], history["log_weight_variance"]
-    _curve(loss, steps, history["loss"], "loss: KL divergence - ln Z")
+    """The loss, and each other metric that is not constant."""
+
+    def varies(values: Series) -> bool:
+        return len(np.unique(values[np.isfinite(values)])) > 1
+
+    names = [name for name in _CURVES if name == "loss" or varies(history[name])]
+    figure, panels = _panels(-(-len(names) // 2), 2)
+    for name, panel in zip(names, panels, strict=False):
+        if name == "log_weight_variance":
+            panel.set_yscale("log")
+        _curve(panel, history["step"], history[name], _CURVES[name])
     if log_z is not None:
-        loss.axhline(-log_z, color=_ORANGE, linestyle="--", label="exact -ln Z")
-        loss.legend(frameon=False)
-    _curve(ess, steps, history["ess"], "ESS of each batch (biased upwards)")
-    if (spread > 0).any():
-        variance.set_yscale("log")
-    _curve(variance, steps, spread, "var(log w)")
-    _curve(alpha, steps, history["alpha"], "α: 0 is the total gradient, 1 the path gradient")
+        panels[0].axhline(-log_z, color=_ORANGE, linestyle="--", label="exact -ln Z")
+        panels[0].legend(frameon=False)
+    for unused in panels[len(names) :]:
+        unused.remove()
     return figure
 
 
@@ -77,10 +89,21 @@ def _histories(panel: Axes, values: Series, history: History, title: str) -> Non
     panel.set_title(title, parse_math=False)
 
 
+def _autocorrelation(panel: Axes, values: Series, history: History) -> None:
+    rho = history.autocorrelation(values)
+    lags = min(max(3 * int(np.argmax(np.append(rho, 0) <= 0)), 10), len(rho))
+    panel.axhline(0, color="gray", linewidth=0.7)
+    panel.plot(rho[:lags], color=_BLUE, marker="." if lags < _POINTS else "")
+    panel.set(xlabel="samples apart", title="autocorrelation")
+
+
 def history_figure(columns: Mapping[str, Series], history: History) -> Figure:
-    figure, panels = _panels(len(columns), 1)
-    for panel, (name, values) in zip(panels, columns.items(), strict=True):
-        _histories(panel, values, history, name)
+    """Each observable's history, and in chains its autocorrelation."""
+    figure, panels = _panels(len(columns), across := 1 if history.independent else 2)
+    for k, (name, values) in enumerate(columns.items()):
+        _histories(panels[across * k], values, history, name)
+        if across == 2:
+            _autocorrelation(panels[2 * k + 1], values, history)
     return figure
 
 

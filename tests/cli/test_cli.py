@@ -114,3 +114,17 @@ def test_bad_input_exits_with_2_and_one_line(command, message, lqflow_cli, tmp_p
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
     assert not paths["new"].exists()
+
+
+@pytest.mark.parametrize("arguments", [["-h"], ["temper", "-h"], ["presets"]])
+def test_help_and_presets_fit_80_columns_whole(lqflow_cli, monkeypatch, arguments):
+    monkeypatch.setenv("COLUMNS", "80")
+    status, out, _ = lqflow_cli(*arguments)
+    assert (status, "temper" in out or "su3-4d-defect" in out) == (0, True)
+    assert [s for s in out.splitlines() if len(s) > 80 or s.endswith("-")] == []
+    assert not any(line.endswith("...") for line in out.splitlines()[1:])
+
+
+def test_a_heatbath_on_odd_extents_names_those_that_would_do(lqflow_cli):
+    status, _, err = lqflow_cli("heatbath", "--lattice", "5^4", "--beta", 1, "--thermalization", 1)
+    assert (status, "mask" in err, "4x4x4x4 or 6x6x6x6" in err) == (2, False, True)

@@ -1,12 +1,16 @@
 import base64
 import html.parser
 
+import numpy as np
 import pytest
+import scipy.signal
 
 import lqflow
+from lqflow.analysis.history import History
 from lqflow.lattice.exact import exact_values
+from lqflow.reports.plots import history_figure, training_figure
 from tests import reference
-from tests.helpers import TINY_RUN
+from tests.helpers import TINY_RUN, assert_close
 
 
 @pytest.mark.parametrize(
@@ -60,3 +64,17 @@ def test_the_report_is_self_contained_and_keeps_users_text_as_text(tmp_path):
 
     with pytest.raises(lqflow.InputError, match=r"\.html"):
         lqflow.write_report(folder, folder / "model.safetensors")
+
+
+def test_a_run_shows_its_lipschitz_bound_and_no_constant_curve():
+    rising, flat = np.linspace(0.1, 0.5, 9), np.ones(9)
+    metrics = {"step": np.arange(9), "loss": rising, "ess": flat, "lipschitz": rising}
+    figure = training_figure(metrics | {"log_weight_variance": rising, "alpha": flat}, None)
+    assert [panel.get_title()[:4] for panel in figure.axes] == ["loss", "var(", "Lips"]
+
+
+def test_chains_show_their_autocorrelation():
+    noise = np.random.default_rng(0).normal(size=(20_000, 2))
+    values = scipy.signal.lfilter([1], [1, -0.8], noise, 0).ravel()
+    _, panel = history_figure({"x": values}, History(len(values), 2)).axes
+    assert_close(panel.lines[-1].get_ydata()[:10], 0.8 ** np.arange(10), 0.03)
