@@ -42,6 +42,14 @@ class Estimate:
         digits = min(max(1 - math.floor(math.log10(self.error)), 0), 15)
         return f"{self.value:.{digits}f} ± {self.error:.{digits}f}"
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(f"{self} (unreliable)" if self.warnings else str(self))
+
+    @property
+    def samples(self) -> Values | None:
+        """The observable on each sample, in the order drawn and with no weights, for a mean."""
+        return vars(self).get("_samples")
+
     def __getitem__(self, index: Any) -> "Estimate":
         def entry(a: Any) -> Any:
             return a if a is None else _plain(np.broadcast_to(a, np.shape(self.value))[index])
@@ -89,10 +97,15 @@ class Estimate:
 
 
 def _remember(new: Estimate, old: Estimate, change: Callable[[Values], Values]) -> Estimate:
-    """The fluctuations are no field, so that an estimate prints, compares and stores as numbers."""
-    if "_deviations" in vars(old):
-        vars(new)["_deviations"] = change(vars(old)["_deviations"])
+    """These arrays are no fields, so that an estimate prints, compares and stores as numbers."""
+    for name in vars(old).keys() & {"_deviations", "_samples"}:
+        vars(new)[name] = change(vars(old)[name])
     return new
+
+
+def with_samples(found: Estimate, samples: Values) -> Estimate:
+    vars(found := revised(found))["_samples"] = samples
+    return found
 
 
 def _plain(a: Any) -> Any:
@@ -156,7 +169,7 @@ def estimate(values: ArrayLike, chains: Chains = None, *, warn: bool = True) -> 
     series = checked(values, "the values")
     found = propagated(series.mean(0), series, History(len(series), chains))
     doubts.announce(found.warnings if warn else ())
-    return found
+    return with_samples(found, series)
 
 
 def warnings_of(estimates: Mapping[str, Estimate]) -> tuple[str, ...]:

@@ -1,13 +1,42 @@
-"""Estimates as text."""
+"""Estimates as tables, in text and in HTML."""
 
-from collections.abc import Mapping, Sequence
+import abc
+import html
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from lqflow.analysis.estimates import Estimate
 
+Rows = Sequence[Sequence[object]]
 
-def aligned(rows: Sequence[Sequence[object]]) -> str:
+
+class Tabular(abc.ABC):
+    """A result that prints as a table, and shows as one in a notebook."""
+
+    @abc.abstractmethod
+    def rows(self) -> Rows:
+        """The cells of that table: labels, texts and estimates."""
+
+    def __str__(self) -> str:
+        return aligned(self.rows())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        doubts = (f"<p>Warning: {html.escape(each)}.</p>" for each in getattr(self, "warnings", ()))
+        rows = (html_row("td", row, ' style="text-align: left"') for row in self.rows())
+        return f"<table>{''.join(rows)}</table>{''.join(doubts)}"
+
+
+def html_row(tag: str, cells: Iterable[object], attributes: str = "") -> str:
+    texts = (html.escape(cell_text(cell)) for cell in cells)
+    return f"<tr>{''.join(f'<{tag}{attributes}>{text}</{tag}>' for text in texts)}</tr>"
+
+
+def aligned(rows: Rows) -> str:
     """Rows of equal length as a table. An estimate with a warning is marked."""
     cells = [[cell_text(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

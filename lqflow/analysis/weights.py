@@ -9,7 +9,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from lqflow.analysis import doubts
-from lqflow.analysis.estimates import Estimate, Values, checked, propagated, revised
+from lqflow.analysis.estimates import Estimate, Values, checked, propagated, revised, with_samples
 from lqflow.analysis.history import Chains, History, Series
 from lqflow.errors import InputError
 
@@ -86,13 +86,15 @@ class Weights:
     def mean(self, values: ArrayLike) -> Estimate:
         """The reweighted mean ⟨w O⟩ / ⟨w⟩ of an observable, which may be an array or complex."""
         value, fluctuations = self._mean(values)
-        series = np.asarray(values).reshape(len(self._w), -1)
+        samples = checked(values, "the observable's values")
+        series = samples.reshape(len(self._w), -1)
         if series.shape[1] > 1 or np.iscomplexobj(series):
-            return self._with_error(value, fluctuations, exact=False)
+            return with_samples(self._with_error(value, fluctuations, exact=False), samples)
         # The weights would hide that the observable itself stands still.
-        frozen = doubts.rarely_moves(series[:, 0].astype(float), self._history)
+        frozen = doubts.rarely_moves(series[:, 0], self._history)
         doubts.announce([doubts.FROZEN] * (frozen and self._warn))
-        return revised(self._with_error(value, fluctuations), [doubts.FROZEN] * frozen)
+        found = revised(self._with_error(value, fluctuations), [doubts.FROZEN] * frozen)
+        return with_samples(found, samples)
 
     def shift(self, values: ArrayLike, unweighted: ArrayLike) -> Estimate:
         """`mean(values)` minus the plain mean of `unweighted`, with their correlation."""

@@ -5,14 +5,23 @@ from typing import Annotated
 
 import typer
 
-from lqflow.cli import machine, observables, shell
+from lqflow.cli import flags, machine, observables, shell
 
 
 @machine.on_devices
 def apply(
+    context: typer.Context,
     source: shell.Source,
     files: shell.Files,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the flowed files and weights.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR",
+            is_eager=True,
+            callback=flags.recall,
+            help="For the flowed files and weights.",
+        ),
+    ],
     format: shell.Format = None,
     measure: observables.Names = None,
     lattice: shell.FileLattice = None,
@@ -43,7 +52,7 @@ def apply(
             seed=seed or 0,
             observables=observables.named(measure),
             precision=precision,
-            progress=lambda done: update(done, len(ensemble.names)),
+            progress=flags.remembering(context, out, lambda k: update(k, len(ensemble.names))),
         )
     estimates = {f"{name}_original": value for name, value in found.original.items()}
     estimates |= {"beta": found.beta} if found.beta else {}

@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from lqflow.cli import machine, observables, shell
+from lqflow.cli import machine, observables, shell, starts
 from lqflow.cli.drawing import Drawing
 from lqflow.errors import InputError
 from lqflow.lattice.extents import format_lattice, parse_lattice
 
 if TYPE_CHECKING:
     from lqflow.analysis.estimates import Estimate
+    from lqflow.io.gauge.links import HostField
     from lqflow.models.priors import Prior
 
-Extents = Annotated[str, typer.Option(help="Extents, such as 8x8x8x8.")]
+Extents = Annotated[str | None, typer.Option(help="Extents, such as 8x8x8x8.")]
 Count = Annotated[int, shell.count_option("The number of configurations.")]
 Action = Annotated[
     Literal["wilson", "symanzik", "iwasaki"] | None, typer.Option(help="[default: wilson]")
@@ -47,8 +48,9 @@ Chains = Annotated[
 
 @machine.on_devices
 def heatbath(
-    lattice: Extents,
+    context: typer.Context,
     beta: Annotated[float, typer.Option(help="The coupling.")],
+    lattice: Extents = None,
     group: GroupName = None,
     action: Action = None,
     open_time: OpenTime = False,
@@ -67,6 +69,7 @@ def heatbath(
     defect: DefectSize = None,
     flow_time: observables.FlowTime = None,
     flow_step: observables.FlowStep = 0.05,
+    start: starts.File = None,
 ) -> None:
     """Run a conventional heatbath, and report the plaquette with its error."""
     from lqflow.groups.group import Group
@@ -75,16 +78,18 @@ def heatbath(
     from lqflow.models.chain_priors import heatbath_for
 
     theory = named_action(action, beta, c1, open_time, Defect(defect) if defect else None)
+    lattice, group, u = starts.read(context, start, lattice, group)
     prior = heatbath_for(Group(group or "su3"), theory, updates, overrelaxation, thermalisation)
     drawing = Drawing(
-        lattice, n, chains, measure, save, format, precision, seed, flow_time, flow_step
+        context, lattice, n, chains, measure, save, format, precision, seed, flow_time, flow_step
     )
-    _run("heatbath", prior, drawing, as_json)
+    _run(prior, u, drawing, as_json)
 
 
 @machine.on_devices
 def hmc(
-    lattice: Extents,
+    context: typer.Context,
+    lattice: Extents = None,
     beta: Annotated[float | None, typer.Option(help="The coupling.")] = None,
     flow: Annotated[
         str | None,
@@ -112,6 +117,7 @@ def hmc(
     defect: DefectSize = None,
     flow_time: observables.FlowTime = None,
     flow_step: observables.FlowStep = 0.05,
+    start: starts.File = None,
 ) -> None:
     """Run Hybrid Monte Carlo, for an action or through a flow."""
     from lqflow.groups.group import Group
@@ -122,10 +128,11 @@ def hmc(
     from lqflow.models.chain_priors import MarkovChains
     from lqflow.models.flow_hmc import FlowHMC
 
+    lattice, found_group, u = starts.read(context, start, lattice, group)
     if flow is None and beta is not None:
         theory = named_action(action, beta, c1, open_time, Defect(defect) if defect else None)
         plain = HMC(theory, steps, length)
-        prior = MarkovChains(Group(group or "su3"), plain, updates, thermalisation)
+        prior = MarkovChains(Group(found_group or "su3"), plain, updates, thermalisation)
     elif flow is not None and (beta, group, action, c1, defect) == (None,) * 5 and not open_time:
         model = load_on_all_hosts(flow, modules or ())
         prior = MarkovChains(
@@ -134,14 +141,14 @@ def hmc(
     else:
         raise InputError("give the theory by --beta and its options, or by --flow, and not by both")
     drawing = Drawing(
-        lattice, n, chains, measure, save, format, precision, seed, flow_time, flow_step
+        context, lattice, n, chains, measure, save, format, precision, seed, flow_time, flow_step
     )
-    _run("hmc", prior, drawing, as_json)
+    _run(prior, u, drawing, as_json)
 
 
 @machine.on_devices
 def temper(
-    lattice: Extents,
+    context: typer.Context,
     beta: Annotated[float, typer.Option(help="The coupling.")],
     defect: Annotated[
         int, typer.Option(min=1, metavar="SIZE", help="The edge of the cube of links that opens.")
@@ -149,6 +156,7 @@ def temper(
     replicas: Annotated[
         int, typer.Option(help="Rungs from the open defect to the periodic theory.")
     ],
+    lattice: Extents = None,
     flow: Annotated[
         str | None,
         typer.Option(metavar="RUN|NAME", help="A model whose layers carry fields in the swaps."),
@@ -175,6 +183,7 @@ def temper(
     seed: shell.Seed = None,
     as_json: shell.Json = False,
     modules: shell.Modules = None,
+    start: starts.File = None,
 ) -> None:
     """Unfreeze the topological charge by parallel tempering at a defect."""
     from lqflow.groups.group import Group
@@ -182,6 +191,7 @@ def temper(
     from lqflow.lattice.actions import named_action
     from lqflow.models.tempering import Tempering
 
+    lattice, group, u = starts.read(context, start, lattice, group)
     model = None if flow is None else load_on_all_hosts(flow, modules or ())
     prior = Tempering(
         model.prior.group if model and not group else Group(group or "su3"),
@@ -196,19 +206,20 @@ def temper(
         margin=margin,
     )
     drawing = Drawing(
-        lattice, n, chains, measure, save, format, precision, seed, flow_time, flow_step
+        context, lattice, n, chains, measure, save, format, precision, seed, flow_time, flow_step
     )
-    _run("temper", prior, drawing, as_json)
+    _run(prior, u, drawing, as_json)
 
 
-def _run(activity: str, prior: "Prior", drawing: Drawing, as_json: bool) -> None:
+def _run(prior: "Prior", u: "HostField | None", drawing: Drawing, as_json: bool) -> None:
     from lqflow.analysis.tables import aligned, diagnostics
     from lqflow.jobs.sample import ensemble_run
     from lqflow.lattice.actions import action_text
     from lqflow.sampling.prior_means import sample_prior
 
     n, extents, start = drawing.n, parse_lattice(drawing.lattice or ""), time.perf_counter()
-    found, seed = drawing.run(activity, prior, sample_prior, ensemble_run)
+    activity, waiting = drawing.context.info_name or "", "compiling and thermalising"
+    found, seed = drawing.run(activity, prior, sample_prior, ensemble_run, waiting, start=u)
     ladder, lines = _ladder(found, n)
     data = {
         **ladder,

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lqflow.cli import observables, shell
+import typer
+
+from lqflow.cli import flags, observables, shell
 from lqflow.errors import InputError
 
 Result = TypeVar("Result")
@@ -15,6 +17,7 @@ Result = TypeVar("Result")
 class Drawing:
     """The options that these commands have in common."""
 
+    context: typer.Context
     lattice: str | None
     n: int
     batch: int | None
@@ -36,6 +39,8 @@ class Drawing:
         source: object,
         in_memory: Callable[..., Result],
         into_folder: Callable[..., Result],
+        waiting: str = "compiling",
+        **more: Any,
     ) -> tuple[Result, int]:
         """The result of whichever function `--save` asks for, and the seed that it got."""
         import jax
@@ -47,14 +52,16 @@ class Drawing:
         if self.flow_time is not None:
             measured |= topology(self.flow_time, self.flow_step)
         seed, size = choose_seed(self.seed, self.save), (self.lattice, self.n)
-        with shell.progress_bar(activity) as update:
+        with shell.progress_bar(activity, waiting) as update:
             options: dict[str, Any] = {
                 "batch": self.batch,
                 "observables": measured,
                 "precision": self.precision,
                 "progress": lambda done: update(done, self.n),
+                **more,
             }
             if not self.save:
                 return in_memory(jax.random.key(seed), source, *size, **options), seed
-            options |= {"seed": seed, "format": self.format}
+            progress = flags.remembering(self.context, self.save, options["progress"])
+            options |= {"seed": seed, "format": self.format, "progress": progress}
             return into_folder(source, self.save, *size, **options), seed

@@ -79,7 +79,9 @@ def on_devices(command: Callable[..., None]) -> Callable[..., None]:
         if not (options["devices"] or options["coordinator"] or options["detect_cluster"]):
             sizes = ("n", "batch", "chains") if "n" in options else ()
             fields = options.get("replicas", 1)  # of one chain, which spread over the devices
-            options["devices"] = _cpu_devices(*(fields * (options.get(k) or 0) for k in sizes))
+            limits = [fields * (options.get(k) or 0) for k in sizes]
+            one_chain = options.get("start") and not options["chains"]
+            options["devices"] = _cpu_devices(*limits, fields if one_chain else None)
         start_jax(**{name: options.pop(name) for name in shared})
         command(**options)
 

@@ -10,6 +10,7 @@ from lqflow.cli.drawing import Drawing
 
 @machine.on_devices
 def sample(
+    context: typer.Context,
     source: shell.Source,
     lattice: Annotated[
         str | None, typer.Option(help="Extents, such as 8x8x8x8. [default: as in training]")
@@ -37,7 +38,7 @@ def sample(
     from lqflow.sampling.samples import sample as draw
 
     drawing = Drawing(
-        lattice, n, batch, measure, save, format, precision, seed, flow_time, flow_step
+        context, lattice, n, batch, measure, save, format, precision, seed, flow_time, flow_step
     )
     model = load_on_all_hosts(source, modules or ())
     model = without_layers(model) if no_layers else model

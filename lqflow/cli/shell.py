@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from lqflow.cli import machine
+from lqflow.cli import flags, machine
 
 FORMATS = "nersc, ildg, scidac, milc, openqcd or npy"
 
@@ -31,7 +31,12 @@ Modules = Annotated[
 Precision = Annotated[Literal["single", "double"], typer.Option(help="A TPU needs single.")]
 Save = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="Write fields and weights here. Run again, it resumes."),
+    typer.Option(
+        metavar="DIR",
+        is_eager=True,
+        callback=flags.recall,
+        help="Write fields and weights here. With this flag and -n alone, the job goes on.",
+    ),
 ]
 Format = Annotated[
     str | None, typer.Option(help=f"Of saved fields: {FORMATS}; or none, for the weights alone.")
@@ -71,42 +76,23 @@ def _count(text: str | int) -> int:
 
 
 @contextlib.contextmanager
-def progress_bar(activity: str) -> Iterator[Callable[..., None]]:
+def progress_bar(activity: str, waiting: str = "compiling") -> Iterator[Callable[..., None]]:
     """Yields `update(done, total, note)`. Without a terminal, it prints a line for each tenth."""
-    from rich import progress
-    from rich.console import Console
+    from lqflow.runtime import progress
 
-    console = Console(stderr=True)
-    if machine.is_quiet():
-        yield lambda *_: None
+    if progress.in_terminal() or machine.is_quiet():
+        with progress.progress_bar(activity, waiting, keep=True) as update:
+            yield update
         return
-    if not console.is_terminal:
-        shown = 0
+    shown = 0
 
-        def print_line(done: int, total: int, note: str = "") -> None:
-            nonlocal shown
-            if 10 * done // total > shown:
-                shown = 10 * done // total
-                typer.echo(f"{activity} {done}/{total} {note}".rstrip(), err=True)
+    def print_line(done: int, total: int, note: str = "") -> None:
+        nonlocal shown
+        if 10 * done // total > shown:
+            shown = 10 * done // total
+            typer.echo(f"{activity} {done}/{total} {note}".rstrip(), err=True)
 
-        yield print_line
-        return
-    columns = (
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeRemainingColumn(elapsed_when_finished=True),
-        progress.TextColumn("{task.fields[note]}"),
-    )
-    bar = progress.Progress(*columns, console=console, refresh_per_second=4, redirect_stdout=False)
-    with bar:
-        task = bar.add_task("compiling", total=None, note="")
-        try:
-            yield lambda done, total, note="": bar.update(
-                task, description=activity, completed=done, total=total, note=note
-            )
-        finally:
-            bar.update(task, visible=bar.tasks[0].completed > 0)
+    yield print_line
 
 
 def with_errors(**estimates: Any) -> dict[str, float | None]:

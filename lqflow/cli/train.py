@@ -6,12 +6,16 @@ from typing import Annotated
 import typer
 
 from lqflow.cli import machine, shell
+from lqflow.errors import InputError
 
 
 @machine.on_devices
 def train(
-    config: Annotated[str, typer.Argument(metavar="PRESET|FILE.toml", help="What to train.")],
     out: Annotated[Path, typer.Option(metavar="RUN", help="The run folder.")],
+    config: Annotated[
+        str | None,
+        typer.Argument(metavar="[PRESET|FILE.toml]", help="What to train, unless RUN has begun."),
+    ] = None,
     overrides: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as train.steps=50."),
@@ -21,20 +25,18 @@ def train(
     modules: shell.Modules = None,
 ) -> None:
     """Train a flow. Run the same command again to resume."""
+    from lqflow.io.run_folder import RunFolder
     from lqflow.jobs.train import train_run
+    from lqflow.runtime.hosts import from_leader
+    from lqflow.training.display import with_variance
 
+    stored = RunFolder(out).config
+    if not (config or from_leader(stored.is_file)):
+        raise InputError(f"{out} holds no run yet: name a preset or a config to train")
     overrides = [*(overrides or []), *([] if seed is None else [f"train.seed={seed}"])]
     with shell.progress_bar("training") as update:
-        variance = None
-
-        def show(row: dict[str, float], steps: int) -> None:
-            nonlocal variance
-            latest = row["log_weight_variance"]
-            if latest >= 0:
-                variance = latest if variance is None else 0.9 * variance + 0.1 * latest
-            update(int(row["step"]), steps, f"var(log w) {variance or 0:.3g}")
-
-        run = train_run(config, out, overrides, progress=show, modules=modules or ())
+        show = with_variance(update)
+        run = train_run(config or stored, out, overrides, progress=show, modules=modules or ())
 
     data = {name: value for name, value in vars(run).items() if name != "model"}
     if run.stopped_by:

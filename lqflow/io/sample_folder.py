@@ -60,9 +60,10 @@ class SampleFolder:
 
     def job(self) -> dict[str, Any]:
         """The settings of the job whose samples are here; none if there is no such job."""
-        return hosts.from_leader(self._read_job)
+        return hosts.from_leader(self.read_job)
 
-    def _read_job(self) -> dict[str, Any]:
+    def read_job(self) -> dict[str, Any]:
+        """`job`, as this process alone sees it."""
         path = self.path / "job.json"
         if not path.is_file():
             if clash := [each for each in self.path.glob("*") if _OUR_NAMES.fullmatch(each.name)]:
@@ -101,7 +102,7 @@ class SampleFolder:
     def record(self) -> Record:
         """Any folder may be asked, by one process. Another code's says nothing."""
         files, table = _parse(b"".join(self.log.lines()), {})
-        job = self._read_job() if files and (self.path / "job.json").is_file() else {}
+        job = self.read_job() if files and (self.path / "job.json").is_file() else {}
         chains: Sequence[int | None] = [None] * len(files)
         if numbers := chain_numbers(job, len(files)):
             chains = np.asarray(by_replica(table.values, numbers)).tolist()

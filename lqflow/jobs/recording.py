@@ -19,7 +19,7 @@ from lqflow.models.model import Model
 from lqflow.models.priors import Chains, chain_rows, has_chains
 from lqflow.runtime import devices, hosts
 from lqflow.runtime.precision import allowing
-from lqflow.sampling.measurements import WATCHED, Progress, Table, joined, table_of
+from lqflow.sampling.measurements import WATCHED, Progress, Table, joined, reporting, table_of
 from lqflow.sampling.sampler import Batch, SampleState
 from lqflow.sampling.source import Source
 
@@ -81,12 +81,19 @@ class Recording:
             self.folder.check_job(job)
             table = self.folder.table()
             if len(table.log_weights) < source.n:
-                table = self._go_on(job | self.notes, table, progress)
+                with reporting(source, progress) as report:
+                    table = self._go_on(job | self.notes, table, report)
         return jax.tree.map(lambda series: series[: source.n], table)
 
-    def _go_on(self, job: dict[str, Any], table: Table, progress: Progress) -> Table:
+    def _go_on(self, job: dict[str, Any], table: Table, report: Callable[[int], object]) -> Table:
         source, folder = self.source, self.folder
         first, chains = self._resume(len(table.log_weights))
+        stored = folder.job()
+        if chains is None and source.start is None and stored.get("start"):
+            raise InputError(
+                f"{folder.path} has no sound checkpoint, and must begin again from the field that "
+                "it started at: give that start again"
+            )
         parts = [jax.tree.map(lambda series: series[:first], table)] if first else []
         batches = source.batches(first, chains, fields=self.format != NO_FIELDS)
         done, checkpointed = first, time.monotonic()
@@ -97,7 +104,7 @@ class Recording:
                     arrays = {"arrays": array_shapes(parts[-1])}
                     if first and arrays["arrays"] != array_shapes(parts[0]):
                         raise InputError(f"{folder.path} holds observables of other shapes")
-                    folder.write_job(job | arrays)
+                    folder.write_job(stored | job | arrays)
                     folder.keep(first)
                 folder.append(done, self._write_fields(done, batch), parts[-1])
                 done, stopped_by = done + len(batch.log_weights), signal()
@@ -107,8 +114,7 @@ class Recording:
                     if due or stopped_by or done + source.batch > source.n:
                         self._checkpoint(done, chains)
                         checkpointed = time.monotonic()
-                if progress:
-                    progress(done)
+                report(done)
                 if stopped_by and done < source.n:
                     message = f"stopped after {done} samples: run the same command to resume"
                     raise StoppedError(message, stopped_by)

@@ -9,8 +9,10 @@ from typing import Any
 import jax
 
 from lqflow.analysis.estimates import Estimate
+from lqflow.io.arrays import digest
 from lqflow.io.sample_folder import SampleFolder
 from lqflow.jobs.recording import Recording, file_format, identity, is_careful
+from lqflow.lattice.geometry import Field
 from lqflow.lattice.topology import flows_among
 from lqflow.models.model import Model
 from lqflow.models.priors import Prior
@@ -57,10 +59,14 @@ def ensemble_run(
     observables: Observables = None,
     precision: Precision = "double",
     progress: Progress = None,
+    start: Field | None = None,
 ) -> dict[str, Estimate]:
-    """`sample_prior` into the folder `out`, with the options of `sample_run`."""
-    model = without_flow(prior)
-    job = _recording(model, Path(out), lattice, n, seed, format, batch, observables, precision)
+    """`sample_prior` into the folder `out`, with the options of `sample_run`.
+
+    A job that has a checkpoint goes on without its `start`.
+    """
+    options = seed, format, batch, observables, precision, start
+    job = _recording(without_flow(prior), Path(out), lattice, n, *options)
     return ensemble_means(job.source, job.run(progress))
 
 
@@ -81,13 +87,14 @@ def _recording(
     batch: int | None,
     observables: Observables,
     precision: Precision,
+    start: Field | None = None,
 ) -> Recording:
     seed, careful = choose_seed(seed, folder), is_careful(SampleFolder(folder), model)
     # The default number of chains follows n, and must not when a job is extended.
     batch = batch or SampleFolder(folder).job().get("chains")
     key = jax.random.key(seed)
     source = measuring_source(
-        key, model, lattice, n, batch, observables, precision, careful=careful
+        key, model, lattice, n, batch, observables, precision, careful=careful, start=start
     )
     suffix, chains = file_format(format, source), source.chains or 1
 
@@ -101,6 +108,8 @@ def _recording(
     inner = getattr(getattr(model.prior, "kernel", model.prior), "model", None)
     if isinstance(inner, Model):
         settings["kernel"] = identity(inner)
+    if source.start is not None:
+        settings["start"] = digest({"u": source.start})
     if flows := flows_among(observables or {}):
         settings["wilson_flow"] = [[flow.time, flow.step] for flow in flows]
     return Recording(

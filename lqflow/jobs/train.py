@@ -7,13 +7,14 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from lqflow.analysis.tables import Rows, Tabular
 from lqflow.config.reading import (
     config_text,
     differences,
@@ -36,7 +37,8 @@ from lqflow.models.model import Model
 from lqflow.models.schedules import thermodynamic_schedule
 from lqflow.models.stochastic import StochasticFlow
 from lqflow.runtime import hosts
-from lqflow.training.loop import Loop, Row, warn_if_skipped
+from lqflow.training.display import Report, reporting
+from lqflow.training.loop import Loop, warn_if_skipped
 
 # These change how a run is carried out, and not what it computes.
 _FREE_KEYS = {"train.checkpoint_every", "train.microbatch"}
@@ -52,7 +54,7 @@ _FREE_FIELDS = {
 
 
 @dataclass(frozen=True)
-class Run:
+class Run(Tabular):
     """The outcome of one call of `train_run`.
 
     `steps` counts all the run's steps so far, and the times are those of this call alone.
@@ -68,13 +70,21 @@ class Run:
     compile_seconds: float
     stopped_by: int | None
 
+    def rows(self) -> Rows:
+        return [
+            ("steps", f"{self.steps}{', stopped by a signal' if self.stopped_by else ''}"),
+            ("resumed from", self.resumed_from),
+            ("skipped", self.skipped),
+            ("seconds", f"{self.seconds:.0f}, of which {self.compile_seconds:.0f} compiling"),
+        ]
+
 
 def train_run(
     config: str | os.PathLike[str],
     out: str | os.PathLike[str],
     overrides: Iterable[str] = (),
     *,
-    progress: Callable[[Row, int], object] | None = None,
+    progress: Report | None = None,
     modules: Modules = (),
 ) -> Run:
     """Train a preset or a TOML config into the folder `out`, resuming if the run is there.
@@ -97,14 +107,14 @@ def train_run(
     if settings.train.init and not started:
         model = _started_from(model, settings.train.init, imported)
     trainer = settings.trainer(model)
-    with claimed(folder.path):
+    with claimed(folder.path), reporting(progress) as report:
         hosts.from_leader(lambda: _check_folder(folder, settings))
         loop = Loop(train_key, trainer, functools.partial(restore_checkpoint, folder.checkpoints))
         first = loop.steps_taken
         compile_seconds = loop.compile() if first < settings.train.steps else 0.0
         if hosts.is_leader():
             _store_config(folder, settings)
-        stepping, stopped_by = _train(loop, folder, settings, progress)
+        stepping, stopped_by = _train(loop, folder, settings, report)
     skipped = int(loop.state.skipped)
     warn_if_skipped(skipped, loop.steps_taken)
     if not stopped_by:
@@ -121,9 +131,7 @@ def train_run(
     )
 
 
-def _train(
-    loop: Loop, folder: RunFolder, settings: Config, progress: Callable[[Row, int], object] | None
-) -> tuple[float, int]:
+def _train(loop: Loop, folder: RunFolder, settings: Config, report: Report) -> tuple[float, int]:
     """Take the remaining steps. Returns the seconds spent in them, and any signal that came."""
     stepping, steps, stored, stopped_by = 0.0, settings.train.steps, loop.steps_taken, 0
     metrics = Log(folder.metrics)
@@ -155,8 +163,7 @@ def _train(
             metrics.append(json.dumps(strict) + "\n")
             if row["step"] % settings.train.checkpoint_every == 0 and not loop.streak:
                 store()
-            if progress:
-                progress(row, steps)
+            report(row, steps)
         store()
     return stepping, stopped_by
 

@@ -62,8 +62,10 @@ class Heatbath(Prior, Kernel):
         return -self.action(u)
 
     def start(self, keys: PRNGKeyArray, lattice: Lattice, dtype: DTypeLike) -> Chains:
-        cold = unit_field(lattice, self.group.n, dtype)
-        return jax.lax.map(lambda key: self._evolve(key, cold, self.thermalisation), keys)
+        return self._start_at(keys, unit_field(lattice, self.group.n, dtype))
+
+    def _start_at(self, keys: PRNGKeyArray, u: Field) -> Chains:
+        return jax.lax.map(lambda key: self._evolve(key, u, self.thermalisation), keys)
 
     def draw(
         self, keys: PRNGKeyArray, chains: Chains, lattice: Lattice, dtype: DTypeLike
@@ -167,6 +169,11 @@ class MarkovChains(Prior):
             return self._advance(step_key, state, jnp.arange(count) < count // 2)
 
         return jax.lax.map(thermalise, keys)
+
+    def _start_at(self, keys: PRNGKeyArray, u: Field) -> Chains:
+        # Steps that accept everything would spoil a field that is thermalised already.
+        state, exact = self.kernel.init(u), jnp.zeros(self.thermalisation, bool)
+        return jax.lax.map(lambda key: self._advance(key, state, exact), keys)
 
     def draw(
         self, keys: PRNGKeyArray, chains: Chains, lattice: Lattice, dtype: DTypeLike

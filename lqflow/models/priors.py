@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray, PyTree
 
 from lqflow.errors import InputError
 from lqflow.groups.group import Group
+from lqflow.kernels.matrices import unitarise
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField, batch_shape
@@ -58,6 +59,9 @@ class Prior(abc.ABC):
     def draw_diagnostics(self, chains: Chains, u: Field) -> dict[str, PerField]:
         """Numbers about the latest draw, one for each field, to be kept beside the observables."""
         return {}
+
+    def _start_at(self, keys: PRNGKeyArray, u: Field) -> Chains:
+        raise InputError("only Heatbath, MarkovChains and Tempering can start at a given field")
 
     @property
     def _fields_per_chain(self) -> int:
@@ -155,16 +159,24 @@ def has_chains(prior: Prior, lattice: Lattice) -> bool:
 
 
 def start_chains(
-    key: PRNGKeyArray, prior: Prior, lattice: Lattice, dtype: DTypeLike, count: int
+    key: PRNGKeyArray,
+    prior: Prior,
+    lattice: Lattice,
+    dtype: DTypeLike,
+    count: int,
+    u: Complex[np.ndarray, "*lattice d n n"] | None = None,
 ) -> Chains:
-    """`prior.start` for `count` chains, run on all devices."""
-    if not has_chains(prior, lattice):
+    """`prior.start` for `count` chains, run on all devices. With `u`, each starts at that field."""
+    if u is None and not has_chains(prior, lattice):
         return None
 
-    def start(key: PRNGKeyArray) -> Chains:
+    def start(key: PRNGKeyArray, u: Field | None) -> Chains:
         keys = devices.sample_keys(key, devices.share(count, devices.AXIS))
-        return on_devices(prior, count, devices.AXIS).start(keys, lattice, dtype)
+        local = on_devices(prior, count, devices.AXIS)
+        if u is None:
+            return local.start(keys, lattice, dtype)
+        return local._start_at(keys, unitarise(u.astype(dtype)))
 
-    arguments = devices.place((key,), specs := (devices.REPLICATED,))
+    arguments = devices.place((key, u), specs := (devices.REPLICATED,) * 2)
     compiled, _ = devices.compile_sharded(start, arguments, specs, devices.SHARDED)
     return devices.fetch(compiled(*arguments), chain_rows(prior, count))

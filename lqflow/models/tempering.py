@@ -111,15 +111,18 @@ class Tempering(Prior, Kernel):
         return -self.action(u)
 
     def start(self, keys: PRNGKeyArray, lattice: Lattice, dtype: DTypeLike) -> Chains:
+        return self._start_at(keys, unit_field(lattice, self.group.n, dtype))
+
+    def _start_at(self, keys: PRNGKeyArray, u: Field) -> Chains:
         seats, third = self._seats or Seats(len(keys), self.replicas), self.thermalisation // 3
-        cold, keys = self._all_at(unit_field(lattice, self.group.n, dtype), seats), seats.keys(keys)
+        alike, keys = self._all_at(u, seats), seats.keys(keys)
 
         def opened(inputs: tuple[PRNGKeyArray, Field]) -> Field:
             return sweeps(*inputs, self._couplings, third, self.overrelaxation)
 
         # Replicas that start in different sectors need less time, and show it if they are frozen.
         own = jax.vmap(jax.random.fold_in)(_folded(keys, 0), seats.member)
-        warm = cold._replace(u=jax.lax.map(opened, (own, cold.u)))
+        warm = alike._replace(u=jax.lax.map(opened, (own, alike.u)))
         eager = jnp.arange(self.thermalisation - third) < self.thermalisation // 2
         return self._advance(_folded(keys, 1), warm, eager, seats)
 

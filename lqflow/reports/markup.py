@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import lqflow
-from lqflow.analysis.tables import cell_text
+from lqflow.analysis.tables import html_row
 from lqflow.io.files import write_atomically
 
 _STYLE = """
@@ -51,8 +51,5 @@ def image(figure: Figure, description: str) -> str:
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
-    def row(tag: str, cells: Iterable[object]) -> str:
-        return f"<tr>{''.join(element(tag, cell_text(cell)) for cell in cells)}</tr>"
-
-    body = "".join(row("td", cells) for cells in rows)
-    return f'<div class="wide"><table>{row("th", header)}{body}</table></div>'
+    body = "".join(html_row("td", cells) for cells in rows)
+    return f'<div class="wide"><table>{html_row("th", header)}{body}</table></div>'

@@ -1,6 +1,7 @@
 """Run through a stream of samples, keeping the numbers and dropping the fields."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,12 +15,14 @@ from lqflow.analysis.weights import Weights
 from lqflow.errors import InputError
 from lqflow.lattice.actions import is_open
 from lqflow.lattice.derivatives import FieldFunction
+from lqflow.lattice.geometry import Field
 from lqflow.lattice.observables import plaquette, topological_charge, with_boundary
 from lqflow.models.model import Model, fitting_lattice
 from lqflow.models.priors import has_chains
 from lqflow.models.tempering import REPLICA
 from lqflow.runtime.memory import check_host_memory
 from lqflow.runtime.precision import Precision
+from lqflow.runtime.progress import progress_bar
 from lqflow.sampling.ladders import COLUMNS, by_replica, is_tempered, ladder_doubts
 from lqflow.sampling.sampler import Batch
 from lqflow.sampling.source import Source
@@ -69,13 +72,16 @@ def measuring_source(
     precision: Precision,
     *,
     careful: bool = True,
+    start: Field | None = None,
 ) -> Source:
     """Unless `careful`, it knows of no boundary and watches no charge, as some stored jobs do."""
     open_time, extents = is_open(model.action), fitting_lattice(model, lattice)
     wanted = with_plaquette(observables, n, open_time and careful)
     if careful and has_cheap_charge(model, extents) and has_chains(model.prior, extents):
         wanted[WATCHED] = topological_charge
-    return Source(key, model, extents, n, batch=batch, observables=wanted, precision=precision)
+    return Source(
+        key, model, extents, n, batch=batch, observables=wanted, precision=precision, start=start
+    )
 
 
 def table_of(batch: Batch) -> Table:
@@ -88,13 +94,24 @@ def joined(parts: list[Table]) -> Table:
     return jax.tree.map(lambda *series: np.concatenate(series), *parts)
 
 
+@contextlib.contextmanager
+def reporting(source: Source, progress: Progress) -> Iterator[Callable[[int], object]]:
+    """The caller's own `progress`, or else a bar."""
+    if progress:
+        yield progress
+        return
+    waiting = "compiling and thermalising" if source.chains else "compiling"
+    with progress_bar("sampling", waiting) as update:
+        yield lambda done: update(done, source.n)
+
+
 def measure(source: Source, progress: Progress) -> Table:
     parts, done = [], 0
-    for batch, _ in source.batches(0, None, fields=False):
-        parts.append(table_of(batch))
-        done += len(batch.log_weights)
-        if progress:
-            progress(done)
+    with reporting(source, progress) as report:
+        for batch, _ in source.batches(0, None, fields=False):
+            parts.append(table_of(batch))
+            done += len(batch.log_weights)
+            report(done)
     return joined(parts)
 
 

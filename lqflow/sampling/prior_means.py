@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 from lqflow.analysis.doubts import announce
 from lqflow.analysis.estimates import Estimate, warnings_of
 from lqflow.flows.layer import Identity
+from lqflow.lattice.geometry import Field
 from lqflow.models.model import Model
 from lqflow.models.priors import Prior, check_prior
 from lqflow.runtime.precision import Precision
@@ -32,13 +33,16 @@ def sample_prior(
     observables: Observables = None,
     precision: Precision = "double",
     progress: Progress = None,
+    start: Field | None = None,
 ) -> dict[str, Estimate]:
     """The plaquette and other `observables` in the prior itself: a conventional ensemble.
 
     The options are those of `sample`. The errors allow for the autocorrelation of its chains and
     the spread between them. Chains that do not support their errors raise a `StatisticsWarning`.
+    With a field as `start`, the thermalisation begins there, and by default there is one chain.
     """
-    source = measuring_source(key, without_flow(prior), lattice, n, batch, observables, precision)
+    model = without_flow(prior)
+    source = measuring_source(key, model, lattice, n, batch, observables, precision, start=start)
     return ensemble_means(source, measure(source, progress))
 
 

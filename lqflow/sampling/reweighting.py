@@ -9,7 +9,7 @@ import numpy as np
 from lqflow.analysis.doubts import announce
 from lqflow.analysis.estimates import Estimate, Values, warnings_of
 from lqflow.analysis.history import Series
-from lqflow.analysis.tables import aligned, real_parts
+from lqflow.analysis.tables import Rows, Tabular, real_parts
 from lqflow.analysis.weights import Weights, difference, log_z_ratio, ratio
 from lqflow.lattice.actions import GaugeAction, action_difference
 from lqflow.lattice.derivatives import FieldFunction, observe
@@ -27,7 +27,7 @@ _PLAIN_WEIGHT = "log_weight_without_flow"
 
 
 @dataclass(frozen=True, eq=False)
-class Reweighting:
+class Reweighting(Tabular):
     """What `apply_run` measured, with the flow and by plain reweighting. Print it for a table.
 
     `log_z` is ln(Z_target / Z_prior). `original` holds each observable in the files themselves, and
@@ -54,7 +54,7 @@ class Reweighting:
     log_weights_without_flow: Series = field(repr=False)
     beta: Estimate | None = None
 
-    def __str__(self) -> str:
+    def rows(self) -> Rows:
         rows: list[tuple[object, ...]] = [
             (f"{self.n} files on {format_lattice(self.lattice)}", "with the flow", "without"),
             ("ESS", self.ess, self.ess_without_flow),
@@ -72,7 +72,7 @@ class Reweighting:
         for name in real_parts(self.original):
             for label, (flowed, plain) in columns.items():
                 rows += [(f"{name}, {label}", flowed.get(name, ""), plain[name])] if plain else []
-        return aligned(rows)
+        return rows
 
 
 def before_the_flow(

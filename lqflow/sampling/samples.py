@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from lqflow.analysis import doubts
 from lqflow.analysis.estimates import Estimate, Values, estimate, revised, warnings_of
 from lqflow.analysis.history import Chains, Series
-from lqflow.analysis.tables import aligned, cell_text, diagnostics, real_parts
+from lqflow.analysis.tables import Rows, Tabular, cell_text, diagnostics, real_parts
 from lqflow.analysis.weights import Weights
 from lqflow.lattice.extents import Lattice, format_lattice
 from lqflow.models.model import Model
@@ -31,7 +31,7 @@ from lqflow.sampling.susceptibility import with_susceptibility
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class Samples(Tabular):
     """What `sample` measured. Print it for a table.
 
     `reweighted` and `metropolis` hold two exact estimates of each observable, and `values` its
@@ -57,7 +57,7 @@ class Samples:
     held: np.ndarray = field(repr=False)
     acceptance_error: float = 0.0
 
-    def __str__(self) -> str:
+    def rows(self) -> Rows:
         rows: list[tuple[str, object]] = [
             ("samples", f"{self.n} on {format_lattice(self.lattice)}"),
             ("ESS", self.ess),
@@ -70,7 +70,7 @@ class Samples:
             rows.append((f"{name}, Metropolis", f"{cell_text(chain)}   {diagnostics(chain)}"))
         rows.append(("acceptance", Estimate(self.acceptance, self.acceptance_error)))
         rows.append(("seconds per sample", f"{self.seconds_per_sample:.3g}"))
-        return aligned(rows)
+        return rows
 
 
 def sample(
@@ -88,7 +88,8 @@ def sample(
 
     Fields are dropped once measured: `Stream`, given the same arguments, yields the same ones.
     An observable may be an array, or complex. `progress` is called with the number of samples so
-    far. Samples that do not support their errors raise a `StatisticsWarning`.
+    far, in place of the bar that a terminal or a notebook shows. Samples that do not support their
+    errors raise a `StatisticsWarning`.
     """
     source = measuring_source(key, model, lattice, n, batch, observables, precision)
     return analyse(key, source, measure(source, progress))

@@ -14,6 +14,7 @@ from lqflow.errors import FlowError, InputError
 from lqflow.flows.layer import NOT_FINITE, check_invertible
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import Lattice
+from lqflow.lattice.geometry import Field
 from lqflow.models.model import Model, field_bytes, fitting_lattice
 from lqflow.models.priors import (
     Chains,
@@ -23,6 +24,7 @@ from lqflow.models.priors import (
     start_chains,
     stored_fields,
 )
+from lqflow.models.starts import checked_start
 from lqflow.runtime import devices
 from lqflow.runtime.devices import AXIS, REPLICATED, SHARDED
 from lqflow.runtime.memory import check_memory
@@ -49,6 +51,7 @@ class Source:
         batch: int | None = None,
         observables: Mapping[str, FieldFunction] | None = None,
         precision: Precision = "double",
+        start: Field | None = None,
     ) -> None:
         self.lattice, prior = fitting_lattice(model, lattice), model.prior
         if not 1 <= n < 2**31 or (batch is not None and batch < 1):
@@ -59,7 +62,9 @@ class Source:
         fields = max(chain_rows(prior, min(batch or 1, n)), jax.device_count())
         check_memory(_FIELDS_IN_FLIGHT * size * fields, "sampling")
         chained = has_chains(prior, self.lattice)
-        if chain_rows(prior, 1) > 1:  # one chain fills the devices, and is dear to thermalise
+        self.start = None if start is None else checked_start(start, prior, self.lattice)
+        # One ladder fills the devices and is dear to thermalise, and one field continues one chain.
+        if chain_rows(prior, 1) > 1 or start is not None:
             batch = batch or 1
         self.n, self.batch = n, min(batch or _default_batch(self.lattice, n, chained), n)
         self.chains = self.batch if chained else 1 if isinstance(prior, StoredPrior) else None
@@ -95,7 +100,8 @@ class Source:
 
         with allowing(sampler.precision):
             if chains is None:
-                chains = start_chains(start_key, model.prior, self.lattice, dtype, self.batch)
+                setting = model.prior, self.lattice, dtype, self.batch, self.start
+                chains = start_chains(start_key, *setting)
             state = SampleState(jnp.int32(first), model.params, chains)
             key, state = devices.place((draw_key, state), _SPECS)
         for done in range(first, self.n, self.batch):

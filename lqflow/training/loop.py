@@ -17,10 +17,8 @@ from lqflow.runtime import devices
 from lqflow.runtime.devices import AXIS, REPLICATED, SHARDED
 from lqflow.runtime.precision import Precision, allowing
 from lqflow.sampling.source import Source
+from lqflow.training.display import Row, reporting
 from lqflow.training.step import Estimator, Metrics, Trainer, TrainState
-
-Row = dict[str, float]
-"""The number of steps taken, the number skipped, and the last step's `Metrics`."""
 
 PATIENCE = 10
 _RECENT, _WORTH_CHECKING, _CHECKED = 50, 0.6, 1024
@@ -151,7 +149,8 @@ def train(
 ) -> tuple[Model, dict[str, np.ndarray]]:
     """The model after `steps` steps of reverse-KL training, and the history of each metric.
 
-    The options are those of `Trainer`. `progress` is called with the metrics of each step.
+    The options are those of `Trainer`. `progress` is called with the metrics of each step, in
+    place of the bar that a terminal or a notebook shows.
     """
     if steps < 1:
         raise InputError(f"steps must be 1 or more, not {steps}")
@@ -165,12 +164,12 @@ def train(
         precision=precision,
         ramp=ramp,
     )
-    loop, rows = Loop(key, trainer), []
-    loop.compile()
-    for _ in range(steps):
-        rows.append(loop.advance())
-        if progress:
-            progress(rows[-1])
+    with reporting((lambda row, _: progress(row)) if progress else None) as report:
+        loop, rows = Loop(key, trainer), []
+        loop.compile()
+        for _ in range(steps):
+            rows.append(loop.advance())
+            report(rows[-1], steps)
     warn_if_skipped(int(rows[-1]["skipped"]), steps)
     loop.check_result([row["lipschitz"] for row in rows])
     return loop.model, {name: np.array([row[name] for row in rows]) for name in rows[0]}

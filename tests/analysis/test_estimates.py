@@ -133,3 +133,14 @@ def test_the_scales_of_a_known_curve():
     assert (t0.value, w0.value**2) == pytest.approx(2 * [0.3 / slope.value])
     relative = t0.error / t0.value, 2 * w0.error / w0.value
     assert relative == pytest.approx(2 * [slope.error / slope.value])
+
+
+def test_a_mean_keeps_its_samples_in_the_order_drawn():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(200, 2)) + 1j * rng.normal(size=(200, 2))
+    weights = lqflow.Weights(0.1 * rng.normal(size=200), chains=4)
+    for found in lqflow.estimate(values, chains=4), weights.mean(values):
+        np.testing.assert_array_equal(found.samples, values)
+        np.testing.assert_array_equal(found[1].imag.samples, values[:, 1].imag)
+    np.testing.assert_array_equal(weights.mean(values[:, 0].real).samples, values[:, 0].real)
+    assert weights.ess.samples is None
