@@ -9,7 +9,7 @@ CMAKE := $(BIN)/cmake -S . -DPython_EXECUTABLE=$(abspath $(BIN)/python) --log-le
 SANITIZERS = $(shell $(CXX) -print-file-name=libasan.so) $(shell $(CXX) -print-file-name=libstdc++.so)
 JAXLIB_HEADERS = $(shell $(BIN)/python -c 'import jax.ffi; print(jax.ffi.include_dir())')
 
-.PHONY: quickstart install test test-slow test-quick test-sanitized aarch64 lint docs benchmarks-quick
+.PHONY: quickstart install test test-slow test-quick test-sanitized aarch64 lint docs tutorials benchmarks-quick
 
 quickstart: install
 	$(BIN)/lqflow train su3-4d --out runs/quickstart
@@ -46,6 +46,9 @@ benchmarks-quick: $(VENV)/installed-benchmarks
 
 docs: $(VENV)/installed-docs
 	$(BIN)/mkdocs build --strict
+
+tutorials: $(VENV)/installed-test
+	$(BIN)/python -m docs.tools.tutorials
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

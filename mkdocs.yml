@@ -1,8 +1,25 @@
 site_name: lqflow
-docs_dir: docs/api
-site_dir: build/api
-theme: {name: readthedocs, highlightjs: false}
+site_dir: build/site
+use_directory_urls: false # the pages then open from the disk too
+exclude_docs: |
+  tools/*.py
+  __pycache__/
+hooks: [docs/tools/site.py]
+extra_css: [tools/style.css]
+validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
+
+theme:
+  name: material
+  font: false # they would come from the network
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
 plugins:
+  - search
   - mkdocstrings:
       handlers:
         python:
@@ -12,6 +29,41 @@ plugins:
             heading_level: 3
             members_order: source
             merge_init_into_class: true
+            separate_signature: true
             show_root_heading: true
+            show_root_full_path: false
             show_signature_annotations: true
             show_source: false
+
+nav:
+  - Home: README.md
+  - Tutorials:
+      - tutorials/first-flow.md
+      - tutorials/paper-layers.md
+      - tutorials/own-parts.md
+      - tutorials/ensemble.md
+  - Flows:
+      - conventions.md
+      - choosing.md
+      - flows.md
+      - layers.md
+      - own.md
+      - training.md
+  - Ensembles:
+      - ensembles.md
+      - errors.md
+      - hybrid.md
+      - topology.md
+      - gauge-files.md
+  - Running:
+      - config.md
+      - kernels.md
+      - scaling.md
+      - sharp-bits.md
+  - Reference:
+      - results.md
+      - paper.md
+      - architecture.md
+      - api.md
+      - examples/README.md
+      - CONTRIBUTING.md

@@ -5,10 +5,13 @@ import runpy
 import subprocess
 from pathlib import Path
 
+import nbformat
+import numpy as np
 import pytest
 import typer.main
 
 import lqflow
+from docs.tools import tutorials
 from lqflow.cli.main import app
 from lqflow.config.catalogue import presets, shipped_models
 from lqflow.config.reading import read_config
@@ -17,7 +20,8 @@ from tests import reference
 from tests.helpers import assert_agrees, python, slow
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+API = ROOT / "docs" / "api.md"
+PAGES = [ROOT / "README.md", *sorted({*(ROOT / "docs").glob("*.md")} - {API})]
 SLOW_PAGES = {"ensembles", "hybrid", "layers", "own", "topology", "training"}
 
 
@@ -112,6 +116,25 @@ def test_python_in_the_docs_runs(page, tmp_path):
     assert (result.returncode, result.stderr) == (0, "")
 
 
+@pytest.mark.parametrize("page", tutorials.PAGES, ids=lambda p: p.stem)
+def test_each_notebook_is_its_tutorial(page):
+    assert nbformat.read(page.with_suffix(".ipynb"), 4) == tutorials.notebook(page)
+
+
+@pytest.mark.parametrize("page", tutorials.PAGES, ids=lambda p: p.stem)
+@pytest.mark.slow
+def test_each_tutorial_runs_and_prints_the_estimates_on_its_page(page):
+    shown = [each for cell in tutorials.outputs(tutorials.notebook(page)) for each in cell]
+    # Chains differ between machines, and a sound one is warned of now and then.
+    complaints = [each.text for each in shown if each.get("name") == "stderr"]
+    assert [text for text in complaints if "StatisticsWarning" not in text] == []
+    texts = "".join(each.get("text", "") for each in shown), "".join(blocks(page, "text"))
+    now, then = (np.array(re.findall(r"(-?[\d.]+) ± ([\d.]+)", text), float) for text in texts)
+    assert now.shape == then.shape != (0,)
+    # Training amplifies rounding, so a flow's own quality moves a little between machines.
+    assert (abs(now - then)[:, 0] < 5 * np.hypot(now, then)[:, 1] + 0.03).all()
+
+
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")])
 def test_configs_in_the_docs_build(text, tmp_path):
     (tmp_path / "c.toml").write_text(text)
@@ -129,17 +152,18 @@ def test_every_config_key_and_public_name_is_documented():
     assert [name for name in lqflow.__all__ if not re.search(rf"[`.]{name}\b", manual)] == []
 
 
-def test_the_api_reference_lists_each_public_name_once_and_each_has_a_docstring():
-    listed = re.findall(r"::: lqflow\.(\w+)", (ROOT / "docs/api/index.md").read_text("utf-8"))
-    assert sorted(listed) == sorted(lqflow.__all__)
-    docstrings = {name: getattr(lqflow, name).__doc__ or f"{name}(" for name in listed}
+def test_the_api_reference_lists_each_public_name_once_with_its_summary():
+    rows = re.findall(r"^\| `(\w+)` \| (.*) \|$", API.read_text("utf-8"), re.M)
+    docstrings = {name: getattr(lqflow, name).__doc__ or f"{name}(" for name in lqflow.__all__}
     assert [name for name, text in docstrings.items() if text.startswith(f"{name}(")] == []
+    summaries = {name: " ".join(text.split("\n\n")[0].split()) for name, text in docstrings.items()}
+    assert sorted(rows) == sorted((k, text.replace("|", r"\|")) for k, text in summaries.items())
 
 
 def test_links_between_pages_lead_somewhere():
     links = [
         (p, link)
-        for p in PAGES
+        for p in [*PAGES, *tutorials.PAGES, ROOT / "examples" / "README.md"]
         for link in re.findall(r"\]\((?!http)([^)#]+)", p.read_text("utf-8"))
     ]
     assert links
