@@ -83,17 +83,13 @@ def _contenders(options: argparse.Namespace) -> dict[str, tuple[Callable[[], lqf
 
 
 def _slowness(values: dict[str, np.ndarray], log_weights: np.ndarray) -> tuple[dict, tuple]:
-    """Figures of Q, and the samples for each independent one with their relative error.
-
-    In a short run the Γ-method misses slow modes. The correlation ρ of neighbours gives the
-    bound 2 τ_int ≥ (1 + ρ) / (1 - ρ), so the larger of the two counts.
-    """
+    """Figures of Q, and the samples for each independent one with their relative error."""
     q, chains = values["Q"], by_replica(values, 1)
     weights, history = lqflow.Weights(log_weights, chains), History(len(q), chains)
     along = np.diff(history.in_order(history.labels)) == 0
     changes, square = np.diff(history.in_order(q))[along], weights.mean(q**2)
-    jumps, bound = int((abs(changes) > 0.5).sum()), 4 * np.mean(q**2) / np.mean(changes**2) - 1
-    samples = max(len(q) * weights.mean(q).error ** 2 / square.value, bound / weights.ess.value)
+    jumps = int((abs(changes) > 0.5).sum())
+    samples = len(q) * weights.mean(q).error ** 2 / square.value
     error = math.sqrt(2 / max(min(history.spread(q).freedom, jumps), 2))
     return {"jumps": jumps, "⟨Q²⟩": square}, (samples, error)
 
@@ -124,4 +120,6 @@ def race(options: argparse.Namespace) -> Iterator[Table]:
     for row, times, (samples, error) in zip(rows, in_turn(jobs, 2), shares, strict=True):
         seconds = samples * times.mean()
         row |= {"s per sample": estimate(times), "s per Q": Estimate(seconds, seconds * error)}
+        # In a short run the Γ-method can miss slow modes, which this count does not.
+        row["s per jump"] = row["n"] * times.mean() / max(row["jumps"], 1)
     yield Table(f"SU(6) at β = {BETA} on 8⁴, single precision", rows, plot="s per Q")
