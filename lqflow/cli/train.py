@@ -14,7 +14,7 @@ def train(
     out: Annotated[Path, typer.Option(metavar="RUN", help="The run folder.")],
     config: Annotated[
         str | None,
-        typer.Argument(metavar="[PRESET|FILE.toml]", help="What to train, unless RUN has begun."),
+        typer.Argument(metavar="PRESET|FILE.toml", help="What to train, unless RUN has begun."),
     ] = None,
     overrides: Annotated[
         list[str] | None,

@@ -182,3 +182,16 @@ def test_a_model_with_own_parts_resumes_on_hosts_that_have_the_same_module(start
     lqflow.train_run(first / "own.toml", first / "run", modules=first / "mine.py")
     assert results(start_pair(*train, "--set", "train.steps=33"))["resumed_from"] == 30
     assert results(start_pair("sample", "run", "--module", "mine.py", "--json"))["ess"] > 0.9
+
+
+@pytest.mark.slow
+def test_chains_on_two_hosts_start_at_a_file_that_only_the_first_has(start_pair, tmp_path):
+    (tmp_path / "host0").mkdir()
+    file = tmp_path / "host0" / "start.npy"
+    lqflow.write_gauge(file, lqflow.Group("su2").haar(jax.random.key(0), (4, 6, 2)))
+    job = "heatbath", "--beta", 2, "--thermalisation", 0, "--chains", 2, "-n", 4, "--seed", 0
+    results = list(map(finish, start_pair(*job, "--start", file.name, "--save", "job", "--json")))
+    assert [each.returncode for each in results] == [0, 0], results
+    alone = python("-m", "lqflow", *job, "--start", file, "--json")
+    found, expected = (json.loads(each.stdout)["plaquette"] for each in (results[0], alone))
+    assert found == pytest.approx(expected, abs=1e-12)
