@@ -73,10 +73,8 @@ main(sys.argv[2:])
 """
 
 
-@pytest.mark.parametrize(
-    "during",
-    ["save_checkpoint", *(pytest.param(d, marks=pytest.mark.slow) for d in ("append", "save"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("during", ["save_checkpoint", "append", "save"])
 def test_a_full_disk_loses_nothing(during, uninterrupted, tmp_path):
     """From the named call on, the system lets no file grow."""
     folder = shutil.copytree(uninterrupted, tmp_path / "run")

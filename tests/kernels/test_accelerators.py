@@ -44,7 +44,11 @@ def programs(model, optimizer, platform):
 @pytest.mark.parametrize("platform", ["tpu", slow("cuda")])
 @pytest.mark.parametrize(
     ("kind", "group"),
-    [*((kind, "su3") for kind in LAYERS), *(slow("spectral", g) for g in ("u1", "su2", "su4"))],
+    [
+        *((kind, "su3") for kind in LAYERS if kind not in ("spectral", "stochastic")),
+        *(slow("spectral", group) for group in ("u1", "su2", "su3", "su4")),
+        slow("stochastic", "su3"),
+    ],
 )
 def test_training_and_sampling_lower(kind, group, platform, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: {"cuda": "gpu"}.get(platform, platform))

@@ -23,14 +23,15 @@ KERNELS = {
     "hmc through a flow": lqflow.FlowHMC(MODEL, steps=2, length=1.5),
     "independence metropolis": lqflow.IndependenceMetropolis(MODEL),
 }
+NAMES = [slow(name) if "flow" in name else name for name in KERNELS]
 
 
-@pytest.mark.parametrize("name", [slow(name) if "flow" in name else name for name in KERNELS])
+@pytest.mark.parametrize("name", NAMES)
 def test_a_kernel_keeps_the_contract(name):
     assert check_kernel(KERNELS[name], "u1", "2x4", tolerance=1e-12) is None
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_kernel_samples_the_exact_plaquette(name):
     kernel, u = KERNELS[name], reference.random_field(0, (2, 4), 1)
 
@@ -80,7 +81,8 @@ def test_hmc_leaves_a_cold_start_and_gives_the_exact_su3_plaquette():
     assert 0.5 < found["acceptance"].value < 0.99
 
 
-@pytest.mark.parametrize(("group", "lattice"), [("u1", "4x4"), slow("su2", "4x4x4")])
+@pytest.mark.slow
+@pytest.mark.parametrize(("group", "lattice"), [("u1", "4x4"), ("su2", "4x4x4")])
 @pytest.mark.usefixtures("optimised")
 def test_heatbath_and_hmc_agree_on_an_improved_action_with_open_boundaries(group, lattice):
     action = lqflow.Iwasaki(1.0, open_time=True)

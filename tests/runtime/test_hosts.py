@@ -88,7 +88,8 @@ def test_two_processes_stop_together_resume_and_sample_as_one_does(start_pair, a
     assert list((tmp_path / "host1").iterdir()) == []
 
 
-@pytest.mark.parametrize("victim", [1, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", [0, 1])
 def test_when_one_dies_the_other_fails_and_the_job_resumes(victim, start_pair, alone, tmp_path):
     run = tmp_path / "host0" / "run"
     pair = start_pair(*TRAIN, "--out", "run", *SLOWLY)

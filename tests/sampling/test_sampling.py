@@ -24,7 +24,9 @@ def test_the_character_sum_has_the_known_infinite_volume_limit(n, beta, plaquett
     assert_close(reference.plaquette_2d(n, beta, 100), plaquette, 1e-7)
 
 
-@pytest.mark.parametrize(("name", "beta"), [("u1", 0.8), ("su2", 1.5), ("su3", 2.5), ("su4", 3.0)])
+@pytest.mark.parametrize(
+    ("name", "beta"), [("u1", 0.8), ("su2", 1.5), ("su3", 2.5), slow("su4", 3.0)]
+)
 def test_log_z_and_plaquette_equal_the_exact_values_in_two_dimensions(name, beta):
     group = lqflow.Group(name)
     stout = beta / (4 * group.dimension)
