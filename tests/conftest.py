@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -11,6 +12,9 @@ if version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 jax.config.update("jax_disable_most_optimizations", True)
+
+# Tracing makes millions of objects for JAX's caches, which the collector would keep scanning.
+gc.set_threshold(100_000)
 
 # The tests run in double precision on two devices. Subprocesses cover JAX's defaults.
 jax.config.update("jax_enable_x64", True)

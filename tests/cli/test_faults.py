@@ -39,6 +39,7 @@ main(sys.argv[5:])
 """
 
 
+@pytest.mark.slow
 def test_a_run_survives_signals_at_any_moment_bit_for_bit(uninterrupted, tmp_path):
     checkpoints = tmp_path / "checkpoints"
     moments = [

@@ -27,6 +27,7 @@ def run():
     return output["plaquette"], *counts
 
 
+@pytest.mark.slow
 def test_a_repeated_command_compiles_nothing_and_a_bad_cache_only_costs_time(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     plaquette, _, programs = run()

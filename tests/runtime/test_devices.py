@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import lqflow
-from tests.helpers import KEY, assert_close, python, slow, small_model
+from tests.helpers import KEY, assert_close, python, small_model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "case", ["heatbath", *map(slow, ["files", "hmc", "tempering", "stochastic", "every layer"])]
+    "case", ["heatbath", "files", "hmc", "tempering", "stochastic", "every layer"]
 )
 def test_one_two_and_eight_devices_train_and_sample_alike(case, tmp_path):
     for count in 1, 2, 8:

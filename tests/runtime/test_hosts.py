@@ -70,6 +70,7 @@ def assert_same_run(folder, alone):
     assert_trees_close(ours, theirs, 1e-5)
 
 
+@pytest.mark.slow
 def test_two_processes_stop_together_resume_and_sample_as_one_does(start_pair, alone, tmp_path):
     run = tmp_path / "host0" / "run"
     pair = start_pair(*TRAIN, "--out", "run", *SLOWLY)
