@@ -21,11 +21,12 @@ test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m 'not slow'
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 test-quick: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m 'not slow' tests/groups tests/lattice tests/io \
-		tests/kernels tests/stored tests/flows/test_staple.py tests/flows/test_own_layers.py
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow' tests/groups tests/lattice tests/io \
+		tests/kernels tests/stored tests/flows/test_staple.py tests/flows/test_own_layers.py \
+		tests/runtime/test_hosts.py
 	$(BIN)/python -m pytest -n 2 tests/runtime/test_cache.py \
 		tests/runtime/test_hosts.py::test_two_processes_stop_together_resume_and_sample_as_one_does
 
