@@ -1,4 +1,5 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(wildcard lqflow/kernels/native/*.?pp)
@@ -7,9 +8,12 @@ PACKAGE := pyproject.toml CMakeLists.txt lqflow/kernels/native/CMakeLists.txt $(
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings=build-dir=build/native --editable
 CMAKE := $(BIN)/cmake -S . -DPython_EXECUTABLE=$(abspath $(BIN)/python) --log-level=WARNING
 SANITIZERS = $(shell $(CXX) -print-file-name=libasan.so) $(shell $(CXX) -print-file-name=libstdc++.so)
+RUNNABLE_SETS = $(shell $(BIN)/python -c 'from lqflow.kernels import library; \
+	print(*library.choice().available[:-1], sep=";")')
 JAXLIB_HEADERS = $(shell $(BIN)/python -c 'import jax.ffi; print(jax.ffi.include_dir())')
 
-.PHONY: quickstart install test test-slow test-quick test-sanitized aarch64 lint docs tutorials benchmarks-quick
+.PHONY: quickstart install install-all test test-slow test-quick test-newest test-sanitized \
+	aarch64 lint docs tutorials benchmarks-quick
 
 quickstart: install
 	$(BIN)/lqflow train su3-4d --out runs/quickstart
@@ -17,24 +21,32 @@ quickstart: install
 
 install: $(VENV)/installed
 
+install-all: | $(BIN)/python
+	$(INSTALL) '.[benchmarks,docs,lint,test]'
+	@touch $(addprefix $(VENV)/installed,-benchmarks -docs -lint -test) $(VENV)/installed
+
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m 'not slow'
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 test-quick: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow' tests/groups tests/lattice tests/io \
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m 'not slow' tests/groups tests/lattice tests/io \
 		tests/kernels tests/stored tests/flows/test_staple.py tests/flows/test_own_layers.py \
 		tests/runtime/test_hosts.py
 	$(BIN)/python -m pytest -n 2 tests/runtime/test_cache.py \
 		tests/runtime/test_hosts.py::test_two_processes_stop_together_resume_and_sample_as_one_does
 
+test-newest:
+	$(MAKE) PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest test-quick
+
 test-sanitized: $(VENV)/installed-test
-	$(CMAKE) -B build/sanitized -DLQFLOW_SANITIZE=ON
+	$(CMAKE) -B build/sanitized -DLQFLOW_SANITIZE=ON '-DLQFLOW_SETS=$(RUNNABLE_SETS)'
 	$(BIN)/cmake --build build/sanitized --parallel 2
-	CI=1 LQFLOW_TEST_LIBRARIES=build/sanitized LD_PRELOAD='$(SANITIZERS)' ASAN_OPTIONS=detect_leaks=0 \
-		$(BIN)/python -m pytest -n 2 --capture=sys tests/kernels \
+	CI=1 LQFLOW_TEST_LIBRARIES=build/sanitized LD_PRELOAD='$(SANITIZERS)' \
+		ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 \
+		$(BIN)/python -m pytest -n 2 --dist worksteal --capture=sys tests/kernels \
 		--ignore tests/kernels/test_transformations.py --ignore tests/kernels/test_library.py \
 		--ignore tests/kernels/test_accelerators.py
 
