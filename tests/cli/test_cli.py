@@ -2,7 +2,9 @@ import json
 import tomllib
 
 import pytest
+import typer.main
 
+from lqflow.cli.main import app
 from tests import reference
 from tests.helpers import python, settings
 
@@ -116,11 +118,18 @@ def test_bad_input_exits_with_2_and_one_line(command, message, lqflow_cli, tmp_p
     assert not paths["new"].exists()
 
 
-@pytest.mark.parametrize("arguments", [["-h"], ["temper", "-h"], ["presets"]])
-def test_help_and_presets_fit_80_columns_whole(lqflow_cli, monkeypatch, arguments):
+@pytest.mark.parametrize(
+    ("command", "word"),
+    [
+        ("-h", "temper"),
+        ("presets", "u1-2d-beta7"),
+        *((f"{name} -h", "--help") for name in typer.main.get_command(app).commands),
+    ],
+)
+def test_help_and_presets_fit_80_columns_whole(lqflow_cli, monkeypatch, command, word):
     monkeypatch.setenv("COLUMNS", "80")
-    status, out, _ = lqflow_cli(*arguments)
-    assert (status, "temper" in out or "su3-4d-defect" in out) == (0, True)
+    status, out, _ = lqflow_cli(*command.split())
+    assert (status, word in out) == (0, True)
     assert [s for s in out.splitlines() if len(s) > 80 or s.endswith("-")] == []
     assert not any(line.endswith("...") for line in out.splitlines()[1:])
 

@@ -73,7 +73,10 @@ def test_samples_do_not_depend_on_the_batch_and_carry_the_right_weights():
     assert u.dtype == np.complex128
     log_q = model.flow.inverse(model.params, u)[1]
     expected = [-reference.wilson_action(each, 0.5) for each in u] - np.asarray(log_q)
-    assert_close(lqflow.sample(KEY, model, n=7).log_weights, expected)
+    samples = lqflow.sample(KEY, model, n=7)
+    assert_close(samples.log_weights, expected)
+    for plaquettes in samples.values["plaquette"], samples.reweighted["plaquette"].samples:
+        assert_close(plaquettes, [lqflow.plaquette(each) for each in u])
 
 
 def test_uneven_weights_warn():
