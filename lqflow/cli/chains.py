@@ -15,41 +15,52 @@ if TYPE_CHECKING:
     from lqflow.io.gauge.links import HostField
     from lqflow.models.priors import Prior
 
-Extents = Annotated[str | None, typer.Option(help="Extents, such as 8x8x8x8.")]
+Extents = Annotated[str | None, typer.Option(metavar="EXTENTS", help="Extents, such as 8x8x8x8.")]
 Count = Annotated[int, shell.count_option("The number of configurations.")]
 Action = Annotated[
     Literal["wilson", "symanzik", "iwasaki"] | None, typer.Option(help="[default: wilson]")
 ]
 C1 = Annotated[
     float | None,
-    typer.Option("--c1", help="Any weight of the rectangles, in place of --action. DBW2: -1.4088."),
+    typer.Option(
+        "--c1",
+        metavar="WEIGHT",
+        help="Any weight of the rectangles, in place of --action. DBW2: -1.4088.",
+    ),
 ]
-GroupName = Annotated[str | None, typer.Option(help="u1, su2, su3, or suN. [default: su3]")]
+GroupName = Annotated[
+    str | None, typer.Option(metavar="GROUP", help="u1, su2, su3, or suN. [default: su3]")
+]
 OpenTime = Annotated[bool, typer.Option("--open-time", help="Open boundaries in time.")]
 DefectSize = Annotated[
     int | None,
     typer.Option("--defect", min=1, metavar="SIZE", help="Open the boundary on a cube of links."),
 ]
-Updates = Annotated[int, typer.Option(help="Updates between configurations.")]
+Updates = Annotated[int, typer.Option(metavar="N", help="Updates between configurations.")]
 Overrelaxation = Annotated[
-    int, typer.Option(help="Overrelaxation sweeps after each heatbath sweep.")
+    int, typer.Option(metavar="N", help="Overrelaxation sweeps after each heatbath sweep.")
 ]
 Thermalisation = Annotated[
     int,
     typer.Option(
-        "--thermalisation", "--thermalization", help="Updates before the first configuration."
+        "--thermalisation",
+        "--thermalization",
+        metavar="N",
+        help="Updates before the first configuration.",
     ),
 ]
 Chains = Annotated[
     int | None,
-    typer.Option(min=1, help="Independent chains. [default: 4 or more, and one for each device]"),
+    typer.Option(
+        min=1, metavar="N", help="Independent chains. [default: 4 or more, and one for each device]"
+    ),
 ]
 
 
 @machine.on_devices
 def heatbath(
     context: typer.Context,
-    beta: Annotated[float, typer.Option(help="The coupling.")],
+    beta: Annotated[float, typer.Option(metavar="BETA", help="The coupling.")],
     lattice: Extents = None,
     group: GroupName = None,
     action: Action = None,
@@ -90,7 +101,7 @@ def heatbath(
 def hmc(
     context: typer.Context,
     lattice: Extents = None,
-    beta: Annotated[float | None, typer.Option(help="The coupling.")] = None,
+    beta: Annotated[float | None, typer.Option(metavar="BETA", help="The coupling.")] = None,
     flow: Annotated[
         str | None,
         typer.Option(
@@ -101,8 +112,12 @@ def hmc(
     action: Action = None,
     open_time: OpenTime = False,
     n: Count = 100,
-    steps: Annotated[int, typer.Option(help="Steps of the integrator in a trajectory.")] = 10,
-    length: Annotated[float, typer.Option(help="The length of a trajectory.")] = 1.0,
+    steps: Annotated[
+        int, typer.Option(metavar="N", help="Steps of the integrator in a trajectory.")
+    ] = 10,
+    length: Annotated[
+        float, typer.Option(metavar="TIME", help="The length of a trajectory.")
+    ] = 1.0,
     updates: Updates = 1,
     thermalisation: Thermalisation = 100,
     chains: Chains = None,
@@ -149,12 +164,12 @@ def hmc(
 @machine.on_devices
 def temper(
     context: typer.Context,
-    beta: Annotated[float, typer.Option(help="The coupling.")],
+    beta: Annotated[float, typer.Option(metavar="BETA", help="The coupling.")],
     defect: Annotated[
         int, typer.Option(min=1, metavar="SIZE", help="The edge of the cube of links that opens.")
     ],
     replicas: Annotated[
-        int, typer.Option(help="Rungs from the open defect to the periodic theory.")
+        int, typer.Option(metavar="N", help="Rungs from the open defect to the periodic theory.")
     ],
     lattice: Extents = None,
     flow: Annotated[
@@ -169,11 +184,18 @@ def temper(
     updates: Updates = 2,
     overrelaxation: Overrelaxation = 1,
     rounds: Annotated[
-        int, typer.Option(help="Rounds of swaps, and of updates near the defect, in each update.")
+        int,
+        typer.Option(
+            metavar="N", help="Rounds of swaps, and of updates near the defect, in each update."
+        ),
     ] = 4,
-    margin: Annotated[int, typer.Option(help="How many sites those reach from the defect.")] = 1,
+    margin: Annotated[
+        int, typer.Option(metavar="SITES", help="How many sites those reach from the defect.")
+    ] = 1,
     thermalisation: Thermalisation = 100,
-    chains: Annotated[int | None, typer.Option(min=1, help="Whole ladders. [default: 1]")] = None,
+    chains: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Whole ladders. [default: 1]")
+    ] = None,
     measure: observables.Names = None,
     flow_time: observables.FlowTime = None,
     flow_step: observables.FlowStep = 0.05,

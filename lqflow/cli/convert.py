@@ -14,7 +14,8 @@ def convert(
     source: Annotated[Path, typer.Argument(metavar="IN", help="A gauge file of any format.")],
     target: Annotated[Path, typer.Argument(metavar="OUT", help="The file to write.")],
     format: Annotated[
-        str | None, typer.Option(help=f"{shell.FORMATS}. [default: the suffix of OUT]")
+        str | None,
+        typer.Option(metavar="FORMAT", help=f"{shell.FORMATS}. [default: the suffix of OUT]"),
     ] = None,
     single: Annotated[
         bool, typer.Option("--single", help="Write ildg, scidac or npy in single precision.")

@@ -17,21 +17,29 @@ from lqflow.runtime.cache import use_cache
 def start_jax(
     devices: Annotated[
         int | None,
-        typer.Option(min=1, max=1024, help="CPU devices to use. [default: one for each core]"),
+        typer.Option(
+            min=1, max=1024, metavar="N", help="CPU devices to use. [default: one for each core]"
+        ),
     ] = None,
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Several hosts: where process 0 is.")
     ] = None,
-    processes: Annotated[int | None, typer.Option(min=1, help="Several hosts: how many.")] = None,
+    processes: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Several hosts: how many.")
+    ] = None,
     process_index: Annotated[
-        int | None, typer.Option(min=0, help="Several hosts: this one's number, from 0.")
+        int | None,
+        typer.Option(min=0, metavar="INDEX", help="Several hosts: this one's number, from 0."),
     ] = None,
     detect_cluster: Annotated[
         bool,
         typer.Option("--detect-cluster", help="Several hosts: ask Slurm, Open MPI or the TPU pod."),
     ] = False,
     host_timeout: Annotated[
-        int, typer.Option(min=1, help="Several hosts: seconds to wait for a silent one.")
+        int,
+        typer.Option(
+            min=1, metavar="SECONDS", help="Several hosts: how long to wait for a silent one."
+        ),
     ] = 120,
 ) -> None:
     import jax

@@ -20,12 +20,21 @@ def measure(
     group: shell.FileGroup = None,
     remove_sign: shell.RemoveSign = False,
     measure: observables.Names = None,
-    stout_steps: Annotated[int, typer.Option(min=0, help="Measure again after smearing.")] = 0,
-    rho: Annotated[float, typer.Option(help="The weight of that stout smearing.")] = 0.1,
+    stout_steps: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Measure again after smearing.")
+    ] = 0,
+    rho: Annotated[
+        float, typer.Option(metavar="WEIGHT", help="The weight of that stout smearing.")
+    ] = 0.1,
     flow_time: Annotated[
-        float | None, typer.Option(help="Measure again after the Wilson flow, and find t0 and w0.")
+        float | None,
+        typer.Option(
+            metavar="TIME", help="Measure again after the Wilson flow, and find t0 and w0."
+        ),
     ] = None,
-    flow_step: Annotated[float, typer.Option(help="The largest step of that flow.")] = 0.02,
+    flow_step: Annotated[
+        float, typer.Option(metavar="STEP", help="The largest step of that flow.")
+    ] = 0.02,
     precision: shell.Precision = "double",
     as_json: shell.Json = False,
     chains: shell.FileChains = None,

@@ -25,11 +25,12 @@ FlowTime = Annotated[
     float | None,
     typer.Option(
         min=0,
+        metavar="TIME",
         help="Also measure the charge after the Wilson flow to this time, a little beyond t0, and "
         "report the susceptibility. U(1) in two dimensions takes 0.",
     ),
 ]
-FlowStep = Annotated[float, typer.Option(help="The largest step of that flow.")]
+FlowStep = Annotated[float, typer.Option(metavar="STEP", help="The largest step of that flow.")]
 
 
 def named(names: list[str] | None) -> dict[str, "FieldFunction"]:

@@ -12,7 +12,9 @@ from lqflow.config import catalogue
 
 
 def presets(
-    name: Annotated[str | None, typer.Argument(help="Print this preset as TOML.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="NAME", help="Print this preset as TOML.")
+    ] = None,
     as_json: shell.Json = False,
 ) -> None:
     """List the presets, or print one to start your own config from."""

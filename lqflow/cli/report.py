@@ -9,12 +9,19 @@ from lqflow.cli import machine, shell
 
 
 def report(
-    source: shell.Source,
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="RUN|NAME",
+            help="Any folder that lqflow wrote, a model file or a shipped model.",
+        ),
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="[default: RUN/report.html]")
     ] = None,
     lattice: Annotated[
-        str | None, typer.Option(help="Where to sample. [default: as in training]")
+        str | None,
+        typer.Option(metavar="EXTENTS", help="Where to sample. [default: as in training]"),
     ] = None,
     n: Annotated[int, shell.count_option("The number of samples.")] = 256,
     precision: shell.Precision = "double",
@@ -22,7 +29,11 @@ def report(
     as_json: shell.Json = False,
     modules: shell.Modules = None,
 ) -> None:
-    """Write one self-contained HTML page: training curves, weights, observables and config."""
+    """Write one self-contained HTML page.
+
+    For a model, it draws samples, and shows their weights and any training curves. For an
+    ensemble, it shows the means, histories and autocorrelations.
+    """
     machine.start_jax()
     from lqflow.reports.pages import write_report
 

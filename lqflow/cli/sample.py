@@ -13,10 +13,13 @@ def sample(
     context: typer.Context,
     source: shell.Source,
     lattice: Annotated[
-        str | None, typer.Option(help="Extents, such as 8x8x8x8. [default: as in training]")
+        str | None,
+        typer.Option(metavar="EXTENTS", help="Extents, such as 8x8x8x8. [default: as in training]"),
     ] = None,
     n: Annotated[int, shell.count_option("The number of samples.")] = 1024,
-    batch: Annotated[int | None, typer.Option(min=1, help="Samples in memory at once.")] = None,
+    batch: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Samples in memory at once.")
+    ] = None,
     measure: observables.Names = None,
     save: shell.Save = None,
     format: shell.Format = None,

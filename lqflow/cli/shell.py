@@ -15,7 +15,8 @@ FORMATS = "nersc, ildg, scidac, milc, openqcd or npy"
 
 Json = Annotated[bool, typer.Option("--json", help="Print the results as one JSON object.")]
 Seed = Annotated[
-    int | None, typer.Option(min=0, max=2**31 - 1, help="Seed that makes the run repeatable.")
+    int | None,
+    typer.Option(min=0, max=2**31 - 1, metavar="N", help="Seed that makes the run repeatable."),
 ]
 Source = Annotated[
     str, typer.Argument(metavar="RUN|NAME", help="A run folder, model file or shipped model.")
@@ -39,21 +40,30 @@ Save = Annotated[
     ),
 ]
 Format = Annotated[
-    str | None, typer.Option(help=f"Of saved fields: {FORMATS}; or none, for the weights alone.")
+    str | None,
+    typer.Option(
+        metavar="FORMAT", help=f"Of saved fields: {FORMATS}; or none, for the weights alone."
+    ),
 ]
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Gauge files, or folders.")]
+Files = Annotated[list[Path], typer.Argument(metavar="FILE", help="Gauge files, or folders.")]
 FileLattice = Annotated[
-    str | None, typer.Option("--lattice", help="Extents, for files that do not record them.")
+    str | None,
+    typer.Option(
+        "--lattice", metavar="EXTENTS", help="Extents, for files that do not record them."
+    ),
 ]
 FileGroup = Annotated[
-    str | None, typer.Option("--group", help="The group, for files that do not record it.")
+    str | None,
+    typer.Option("--group", metavar="GROUP", help="The group, for files that do not record it."),
 ]
 RemoveSign = Annotated[
     bool, typer.Option("--remove-sign", help="Remove an antiperiodic sign from the links.")
 ]
 FileChains = Annotated[
     int | None,
-    typer.Option("--chains", min=1, help="The files come in turn from so many chains."),
+    typer.Option(
+        "--chains", min=1, metavar="N", help="The files come in turn from so many chains."
+    ),
 ]
 FileBoundary = Annotated[
     bool, typer.Option("--open-time", help="Open boundaries in time, for files that do not say so.")
@@ -64,7 +74,7 @@ shown_warnings: list[str] = []
 
 
 def count_option(help: str) -> Any:
-    return typer.Option("-n", parser=_count, metavar="INTEGER", help=help)
+    return typer.Option("-n", parser=_count, metavar="N", help=help)
 
 
 def _count(text: str | int) -> int:

@@ -1,4 +1,5 @@
 import json
+import re
 import tomllib
 
 import pytest
@@ -132,6 +133,7 @@ def test_help_and_presets_fit_80_columns_whole(lqflow_cli, monkeypatch, command,
     assert (status, word in out) == (0, True)
     assert [s for s in out.splitlines() if len(s) > 80 or s.endswith("-")] == []
     assert not any(line.endswith("...") for line in out.splitlines()[1:])
+    assert re.findall(r"<(?:str|int|float|path)|TEXT|INTEGER", out.partition("Options:")[2]) == []
 
 
 def test_a_heatbath_on_odd_extents_names_those_that_would_do(lqflow_cli):
