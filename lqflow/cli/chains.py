@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from lqflow.models.priors import Prior
 
 Extents = Annotated[str | None, typer.Option(metavar="EXTENTS", help="Extents, such as 8x8x8x8.")]
-Count = Annotated[int, shell.count_option("The number of configurations.")]
+Count = Annotated[int, shell.count_option("-n", help="The number of configurations.")]
 Action = Annotated[
     Literal["wilson", "symanzik", "iwasaki"] | None, typer.Option(help="[default: wilson]")
 ]
@@ -36,17 +36,14 @@ DefectSize = Annotated[
     int | None,
     typer.Option("--defect", min=1, metavar="SIZE", help="Open the boundary on a cube of links."),
 ]
-Updates = Annotated[int, typer.Option(metavar="N", help="Updates between configurations.")]
+Updates = Annotated[int, shell.count_option("--updates", help="Updates between configurations.")]
 Overrelaxation = Annotated[
     int, typer.Option(metavar="N", help="Overrelaxation sweeps after each heatbath sweep.")
 ]
 Thermalisation = Annotated[
     int,
-    typer.Option(
-        "--thermalisation",
-        "--thermalization",
-        metavar="N",
-        help="Updates before the first configuration.",
+    shell.count_option(
+        "--thermalisation", "--thermalization", help="Updates before the first configuration."
     ),
 ]
 Chains = Annotated[

@@ -23,7 +23,7 @@ def report(
         str | None,
         typer.Option(metavar="EXTENTS", help="Where to sample. [default: as in training]"),
     ] = None,
-    n: Annotated[int, shell.count_option("The number of samples.")] = 256,
+    n: Annotated[int, shell.count_option("-n", help="The number of samples.")] = 256,
     precision: shell.Precision = "double",
     seed: shell.Seed = None,
     as_json: shell.Json = False,

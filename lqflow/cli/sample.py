@@ -16,7 +16,7 @@ def sample(
         str | None,
         typer.Option(metavar="EXTENTS", help="Extents, such as 8x8x8x8. [default: as in training]"),
     ] = None,
-    n: Annotated[int, shell.count_option("The number of samples.")] = 1024,
+    n: Annotated[int, shell.count_option("-n", help="The number of samples.")] = 1024,
     batch: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Samples in memory at once.")
     ] = None,

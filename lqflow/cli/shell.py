@@ -73,13 +73,13 @@ shown_warnings: list[str] = []
 """What the running command has warned of."""
 
 
-def count_option(help: str) -> Any:
-    return typer.Option("-n", parser=_count, metavar="N", help=help)
+def count_option(*names: str, help: str) -> Any:
+    return typer.Option(*names, parser=_count, metavar="N", help=help)
 
 
 def _count(text: str | int) -> int:
     """A whole number, which may be written as 1e3."""
-    with contextlib.suppress(ValueError, OverflowError):
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
         if float(text) == int(float(text)):
             return int(float(text))
     raise typer.BadParameter(f"{text!r} is not a whole number")

@@ -11,7 +11,7 @@ from tests import reference
 from tests.cli.test_gauge_commands import as_json
 from tests.helpers import KEY, assert_agrees, assert_close
 
-U1 = "--group", "u1", "--seed", 0, "--thermalisation", 20
+U1 = "--group", "u1", "--seed", 0, "--thermalisation", "2e1", "--updates", "2e0"
 
 
 def plain_model(before, after, **options):
