@@ -42,6 +42,8 @@ nav:
       - tutorials/paper-layers.md
       - tutorials/own-parts.md
       - tutorials/ensemble.md
+      - tutorials/deconfinement.md
+      - tutorials/correlator.md
       - tutorials/quarks.md
   - Flows:
       - conventions.md
@@ -53,6 +55,7 @@ nav:
       - training.md
   - Ensembles:
       - ensembles.md
+      - correlators.md
       - errors.md
       - hybrid.md
       - quarks.md

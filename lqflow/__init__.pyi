@@ -1,6 +1,8 @@
 from . import testing as testing
+from .analysis.correlators import Correlator as Correlator
 from .analysis.estimates import Estimate as Estimate
 from .analysis.estimates import estimate as estimate
+from .analysis.mbar import MBAR as MBAR
 from .analysis.metropolis import independence_metropolis as independence_metropolis
 from .analysis.reweighting import Reweighting as Reweighting
 from .analysis.samples import Samples as Samples
@@ -41,6 +43,7 @@ from .io.gauge.formats import write_gauge as write_gauge
 from .io.gauge.prior import GaugeFiles as GaugeFiles
 from .io.model_file import save as save
 from .jobs.apply import apply_run as apply_run
+from .jobs.correlate import correlate as correlate
 from .jobs.measure import measure_files as measure_files
 from .jobs.sample import ensemble_run as ensemble_run
 from .jobs.sample import sample_run as sample_run
@@ -61,6 +64,7 @@ from .lattice.loop_masks import LoopMasks as LoopMasks
 from .lattice.loop_masks import active_loop_choices as active_loop_choices
 from .lattice.loop_masks import check_coverage as check_coverage
 from .lattice.loop_masks import loop_masks as loop_masks
+from .lattice.loop_sum import LoopSum as LoopSum
 from .lattice.masks import LinkMask as LinkMask
 from .lattice.observables import clover_energy as clover_energy
 from .lattice.observables import link_trace as link_trace
@@ -90,6 +94,7 @@ from .models.model_kernels import IndependenceMetropolis as IndependenceMetropol
 from .models.priors import Haar as Haar
 from .models.priors import Prior as Prior
 from .models.schedules import thermodynamic_schedule as thermodynamic_schedule
+from .models.source_flow import SourceFlow as SourceFlow
 from .models.stochastic import StochasticFlow as StochasticFlow
 from .models.tempering import Tempering as Tempering
 from .nets.blocks import AxialAttention as AxialAttention

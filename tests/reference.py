@@ -67,7 +67,7 @@ def wilson_action(u, beta):
     return -beta / u.shape[-1] * total
 
 
-def gauge_action(u, beta, c1, open_time):
+def gauge_action(u, beta, c1, open_time, anisotropy=1.0):
     """Loop by loop, with the weights of an open boundary set by hand."""
     dims, total = u.shape[-3], 0.0
     for m, n in itertools.permutations(range(1, dims + 1), 2):
@@ -77,6 +77,7 @@ def gauge_action(u, beta, c1, open_time):
                 weights[-span:] = 0
             elif open_time:
                 weights[[0, -1]] = 0.5
+            factor *= anisotropy if dims in path else 1 / anisotropy
             total += factor * (np.einsum("...ii", line(u, path)).real * weights).sum()
     return -beta / u.shape[-1] * total
 
@@ -152,6 +153,23 @@ def log_z_2d(n, beta, volume):
 
 def plaquette_2d(n, beta, volume, h=1e-4):
     return (log_z_2d(n, beta + h, volume) - log_z_2d(n, beta - h, volume)) / (2 * h * volume)
+
+
+def slice_correlator_2d(n, beta, lattice):
+    """⟨P(d) P(0)⟩_c of the mean plaquette of each slice, for U(1) or SU(2), from its characters."""
+    space, time = lattice
+    r = np.arange(-30, 31) if n == 1 else np.arange(1, 31)
+
+    def coefficient(beta):
+        return scipy.special.iv(r, beta) / (1 if n == 1 else beta)
+
+    h = 1e-3
+    below, at, above = (coefficient(beta + k * h) for k in (-1, 0, 1))
+    weights = (at / at.max()) ** (space * time)
+    weights /= weights.sum()
+    first, second = (above - below) / (2 * h * at), (above - 2 * at + below) / (h * h * at)
+    apart = weights @ first**2 - (weights @ first) ** 2
+    return apart + (np.arange(time) == 0) * (weights @ (second - first**2)) / space
 
 
 def charge_squared_2d(beta, volume):

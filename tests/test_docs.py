@@ -24,6 +24,7 @@ API = ROOT / "docs" / "api.md"
 PAGES = [ROOT / "README.md", *sorted({*(ROOT / "docs").glob("*.md")} - {API})]
 SLOW_PAGES = {
     "actions",
+    "correlators",
     "ensembles",
     "errors",
     "flows",

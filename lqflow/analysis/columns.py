@@ -47,6 +47,18 @@ BEFORE = "_before"
 NOISE = "log_weight_noise"
 PLAIN_NOISE = "log_weight_noise_without_flow"
 
+BY_LEVEL = "log_weight_at_level"
+"""The by-product with the log-weights after each level of a stochastic flow."""
+
+# The two operators of a correlator, and as by-products the terms of a flow for its source: F·∇O, R,
+# F·∇R for the flow at the other end, and a second estimate of an R that is noisy.
+SOURCE = "source"
+OBSERVABLE = "observable"
+CONTACT = "contact"
+REMAINDER = "remainder"
+SECOND_CONTACT = "second_contact"
+SECOND_REMAINDER = "second_remainder"
+
 
 class Table(NamedTuple):
     """Each array has a first axis over the samples.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.special
 from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
@@ -17,6 +18,9 @@ from lqflow.analysis.warnings import FROZEN, diagnose, is_constant, raise_warnin
 from lqflow.errors import InputError
 
 Values = Inexact[np.ndarray, "samples *shape"]
+
+SIGMAS = 4
+"""A test of the fields fails beyond so many standard errors."""
 
 _SMALLEST_WITHOUT_EXPONENT = 1e-6
 _UNRELIABLE = " (unreliable)"
@@ -213,6 +217,11 @@ def with_samples(found: Estimate, samples: Values) -> Estimate:
     return copy
 
 
+def history_of(mean: Estimate) -> History:
+    """The chains of a mean that has `samples`."""
+    return vars(mean)["_history"]
+
+
 def _plain(numbers: Any) -> Any:
     """An array as it is, and a single number as a Python number."""
     return numbers if np.ndim(numbers) else np.asarray(numbers).item()
@@ -302,6 +311,13 @@ def estimate(values: ArrayLike, chains: Chains = None, *, warn: bool = True) -> 
     if warn:
         raise_warnings(found.warnings)
     return with_samples(found, series)
+
+
+def agrees(found: Estimate, expected: float, count: int) -> bool:
+    """Few samples have a rough error, so the limit is that of Student's distribution."""
+    freedom = max(count / (4 * found.tau_int), 1)
+    sigmas = -scipy.special.stdtrit(freedom, scipy.special.ndtr(-SIGMAS))
+    return bool(abs(found.value - expected) <= sigmas * found.error)
 
 
 def warnings_of(estimates: Mapping[str, Estimate]) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from lqflow.analysis.columns import NOISE, Table
+from lqflow.analysis.columns import BY_LEVEL, NOISE, Table
 from lqflow.analysis.estimates import Estimate, Values, estimate, warnings_of
 from lqflow.analysis.history import Series
 from lqflow.analysis.means import means, with_cause
@@ -20,7 +20,7 @@ from lqflow.analysis.tables import (
     real_parts,
 )
 from lqflow.analysis.warnings import raise_warnings
-from lqflow.analysis.weights import Weights, noise_and_rest, noise_warnings
+from lqflow.analysis.weights import Weights, log_z_of_each, noise_and_rest, noise_warnings
 from lqflow.lattice.extents import Lattice, format_lattice
 
 
@@ -33,6 +33,9 @@ class Samples(Tabular):
     `log_z_is_ratio`, the prior's normalisation is unknown and `log_z` is ln(Z_target / Z_prior).
     If the weights are noisy estimates, `log_weight_variance` is the sum of their
     `log_weight_noise` and of the flow's own `log_weight_variance_without_noise`.
+
+    For a stochastic flow, `log_z_by_level` has ln Z at the start and after each level, where the
+    couplings have come these `fractions` of the way.
     """
 
     lattice: Lattice
@@ -55,6 +58,8 @@ class Samples(Tabular):
     _diagnostics: tuple[str, ...] = field(default=(), repr=False)
     log_weight_noise: Estimate | None = None
     log_weight_variance_without_noise: Estimate | None = None
+    log_z_by_level: Estimate | None = field(default=None, repr=False)
+    fractions: Series | None = field(default=None, repr=False)
 
     def rows(self) -> Rows:
         rows: list[tuple[str, object]] = [
@@ -88,6 +93,7 @@ def analyse_samples(
     log_z_is_ratio: bool,
     seconds_per_sample: float,
     compile_seconds: float,
+    fractions: Series | None,
 ) -> Samples:
     """The estimates from a table, with `key` for the Metropolis chain. It also warns."""
     weights = Weights(table.log_weights, table.histories, warn=False)
@@ -125,4 +131,14 @@ def analyse_samples(
         _diagnostics=tuple(table.diagnostics),
         log_weight_noise=noise,
         log_weight_variance_without_noise=rest,
+        log_z_by_level=_log_z_by_level(table),
+        fractions=fractions,
     )
+
+
+def _log_z_by_level(table: Table) -> Estimate | None:
+    if BY_LEVEL not in table.by_products:
+        return None
+    reached = np.pad(table.by_products[BY_LEVEL], [(0, 0), (1, 0)])
+    # The table's own weights also hold those of any stored fields.
+    return log_z_of_each(reached + (table.log_weights - reached[:, -1])[:, None], table.histories)

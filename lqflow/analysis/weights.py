@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.special
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from lqflow.analysis.estimates import Estimate, Values, checked, propagated, revised, with_samples
@@ -196,6 +197,16 @@ def difference(after: Weights, new: ArrayLike, before: Weights, old: ArrayLike) 
 def log_z_ratio(after: Weights, before: Weights) -> Estimate:
     """`after.log_z` minus `before.log_z`, for two weightings of the same samples."""
     return after._with_error(after._log_mean - before._log_mean, after._w - before._w)
+
+
+def log_z_of_each(log_weights: Float[np.ndarray, "samples k"], chains: Chains) -> Estimate:
+    """`Weights.log_z` for several weightings of the same samples, as one array."""
+    each = [Weights(column, chains, warn=False) for column in log_weights.T]
+    values = np.array([weights._log_mean for weights in each])
+    fluctuations = np.stack([weights._w for weights in each], 1)
+    found = propagated(values, fluctuations, each[0]._history, exact=True)
+    uneven = next((weights for weights in each if weights.uneven), None)
+    return revised(found, warnings=(uneven._unevenness,)) if uneven else found
 
 
 def noise_and_rest(

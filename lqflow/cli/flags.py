@@ -15,7 +15,8 @@ _REMEMBERED = {
     *("replicas", "rounds", "margin", "chains", "remove_sign", "seed"),
     *("measure", "flow_time", "flow_step", "flow_reference", "format", "precision"),
     *("kappa", "csw", "twist", "periodic_quarks", "solver_tolerance", "max_iterations"),
-    *("hasenbusch", "substeps", "sources"),
+    *("hasenbusch", "substeps", "sources", "anisotropy"),
+    *("observable", "source_operator", "ape_steps", "alpha"),
 }
 
 

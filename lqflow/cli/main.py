@@ -14,6 +14,7 @@ from lqflow.cli.apply import apply
 from lqflow.cli.chains import heatbath, hmc, temper
 from lqflow.cli.check import check
 from lqflow.cli.convert import convert
+from lqflow.cli.correlate import correlate
 from lqflow.cli.info import info
 from lqflow.cli.measure import measure
 from lqflow.cli.presets import presets
@@ -40,6 +41,7 @@ _SUMMARIES: dict[Callable[..., None], str] = {
     measure: "Measure gauge files.",
     convert: "Write a gauge file in another format.",
     apply: "Move an ensemble to a nearby action.",
+    correlate: "Measure a correlator of time slices, with a flow or without.",
     report: "Write an HTML page about a run or an ensemble.",
     info: "Show the versions, the devices and the kernels.",
     check: "Check and time a GPU or TPU.",

@@ -25,11 +25,9 @@ class Start(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Theory:
+class ActionFlags:
     context: typer.Context
     beta: Annotated[float | None, flag("BETA", "The coupling.")] = None
-    lattice: Annotated[str | None, flag("EXTENTS", "Extents, such as 8x8x8x8.")] = None
-    group: Annotated[str | None, flag("GROUP", "u1, su2, su3, or suN. [default: su3]")] = None
     action: Annotated[
         str | None,
         flag(
@@ -41,15 +39,11 @@ class Theory:
     c1: Annotated[
         float | None, flag("WEIGHT", "Any weight of the rectangles. DBW2: -1.4088.", "--c1")
     ] = None
+    anisotropy: Annotated[
+        float | None, flag("XI", "Temporal loops get the coupling βξ, and spatial ones β/ξ.")
+    ] = None
     options: Annotated[
         list[str] | None, flag("KEY=VALUE", "An argument of your own action.", "--option")
-    ] = None
-    start: Annotated[
-        Path | None,
-        flag(
-            "FILE",
-            "A gauge file to thermalise from, with one chain. It gives the lattice and the group.",
-        ),
     ] = None
 
     def built(self, open_time: bool, defect: int | None) -> "FieldFunction":
@@ -62,10 +56,24 @@ class Theory:
             import_on_all_hosts(self.context.params["modules"] or ()),
             beta=self.beta,
             c1=self.c1,
+            anisotropy=self.anisotropy,
             open_time=open_time,
             defect=lqflow.Defect(defect) if defect else None,
             options=dict(key_and_value(each, "kappa=0.1") for each in self.options or ()),
         )
+
+
+@dataclass(frozen=True)
+class Theory(ActionFlags):
+    lattice: Annotated[str | None, flag("EXTENTS", "Extents, such as 8x8x8x8.")] = None
+    group: Annotated[str | None, flag("GROUP", "u1, su2, su3, or suN. [default: su3]")] = None
+    start: Annotated[
+        Path | None,
+        flag(
+            "FILE",
+            "A gauge file to thermalise from, with one chain. It gives the lattice and the group.",
+        ),
+    ] = None
 
     def first_field(self, default_group: str = "su3") -> Start:
         from lqflow.io.gauge.start import read_start

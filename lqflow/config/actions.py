@@ -29,6 +29,7 @@ def named_action(
     *,
     beta: float | None,
     c1: float | None = None,
+    anisotropy: float | None = None,
     open_time: bool = False,
     defect: Defect | None = None,
     options: Mapping[str, Any] | None = None,
@@ -48,27 +49,31 @@ def named_action(
         taken.add("beta")
     elif c1 is not None:
         raise InputError(f"c1 belongs to the Wilson action, and {text} takes none")
+    elif anisotropy is not None:
+        raise InputError(f"the anisotropy is for lqflow's actions: give {text} its own options")
     if unused := sorted(given.keys() - taken):
         raise InputError(f"the options do not fit {text}: it takes no {unused[0]!r}")
 
     terms = [
         _own_term(name, own[name], modules, given, open_time)
         if name in own
-        else _gauge_term(name, beta, c1, open_time)
+        else _gauge_term(name, beta, c1, open_time, 1.0 if anisotropy is None else anisotropy)
         for name in names
     ]
     action = terms[0] if len(terms) == 1 else functools.reduce(operator.add, map(Action.of, terms))
     return Action.of(action).with_defect(defect.size, defect.coupling) if defect else action
 
 
-def _gauge_term(name: str, beta: float | None, c1: float | None, open_time: bool) -> Action:
+def _gauge_term(
+    name: str, beta: float | None, c1: float | None, open_time: bool, anisotropy: float
+) -> Action:
     if beta is None:
         raise InputError(f"the {name} action needs its coupling: give --beta")
     if c1 is None:
-        return ACTIONS[name](beta, open_time=open_time)
+        return ACTIONS[name](beta, open_time=open_time, anisotropy=anisotropy)
     if name != "wilson":
         raise InputError(f"the {name} action has a c1 of its own: give the name or c1, not both")
-    return GaugeAction(beta, c1, open_time=open_time)
+    return GaugeAction(beta, c1, open_time=open_time, anisotropy=anisotropy)
 
 
 def _find(name: str, modules: Imported) -> Callable[..., Any]:

@@ -40,7 +40,10 @@ from lqflow.io.user_modules import Imported, look_up
 from lqflow.lattice.defects import Defect
 from lqflow.lattice.geometry import Frame
 from lqflow.lattice.loop_masks import active_loop_choices, check_coverage
+from lqflow.lattice.loop_sum import LoopSum, default_planes
 from lqflow.lattice.masks import Condition, LinkMask
+from lqflow.lattice.observables import Planes
+from lqflow.models.source_flow import SourceFlow
 from lqflow.models.stochastic import StochasticFlow
 from lqflow.nets.kinds import is_nnx
 
@@ -305,6 +308,19 @@ class StochasticConfig(Section):
         )
 
 
+class SourceConfig(Section):
+    loops: Annotated[tuple[Loop, ...], Field(min_length=1)] = ("plaquette",)
+    weights: tuple[Real, ...] = ()
+    planes: Annotated[Planes, Word] | None = None
+    per_slice: bool = True
+    reach: Natural | None = None
+
+    def build(self, layer: Layer, dims: int) -> SourceFlow:
+        planes = self.planes or default_planes(dims)
+        source = LoopSum(self.loops, self.weights, planes=planes, per_slice=self.per_slice)
+        return SourceFlow(layer, source, self.reach)
+
+
 class WindowConfig(Section):
     margin: Natural = 1
 
@@ -322,12 +338,23 @@ class FlowConfig(Section):
     context: ContextConfig | None = None
     stochastic: StochasticConfig | None = None
     window: WindowConfig | None = None
+    source: SourceConfig | None = None
     layers: Annotated[tuple[AnyLayer, ...], Field(min_length=1)] = (StapleConfig(),)
 
     @model_validator(mode="after")
     def _a_window_has_its_own_order(self) -> Self:
         if self.window and (len(self.layers), self.alternation, self.phases) != (1, "rotate", ()):
             raise ValueError("a window takes one entry in layers, and no alternation or phases")
+        return self
+
+    @model_validator(mode="after")
+    def _a_source_has_one_sweep(self) -> Self:
+        has_other_order = (self.sweeps, self.alternation, self.phases) != (1, "rotate", ())
+        if self.source and (has_other_order or self.stochastic or self.window):
+            raise ValueError(
+                "a flow for a source takes layers and a context alone: at first order, further "
+                "sweeps or levels would add nothing"
+            )
         return self
 
     def build(

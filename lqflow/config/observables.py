@@ -10,7 +10,10 @@ from lqflow.errors import InputError, suggest
 from lqflow.io.user_modules import Imported, look_up
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.geometry import Field, PerField
+from lqflow.lattice.loop_sum import LoopSum
+from lqflow.lattice.loops import SHAPES
 from lqflow.lattice.observables import (
+    Planes,
     clover_energy,
     plaquette,
     polyakov_loop,
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from lqflow.quarks.dirac import WilsonDirac
 
 OF_QUARKS = "pion", "rho", "condensate"
+_PREFIXES: dict[str, Planes] = {"": "all", "spatial_": "spatial", "temporal_": "temporal"}
 
 
 def named_observables(
@@ -63,6 +67,16 @@ def observables_under(
 
     quark = next((each.dirac for each in quarks_of(action)), None)
     return named_observables(names, quark, modules)
+
+
+def slice_operator(name: str, modules: Imported) -> FieldFunction:
+    """An operator of `lqflow correlate`: a shape of loop in some planes, or the user's own."""
+    known = {
+        prefix + shape: LoopSum([shape], planes=planes)
+        for shape in SHAPES
+        for prefix, planes in _PREFIXES.items()
+    }
+    return known.get(name) or _own_observable(name, modules, list(known))
 
 
 def with_real_values(function: FieldFunction) -> FieldFunction:

@@ -145,7 +145,7 @@ def _explain(error: Any) -> str:
     if error["type"] == "missing":
         return f"the key {key!r} is missing"
     if error["type"] == "value_error":
-        return f"{key}: {error['ctx']['error']}"
+        return f"{key}: {error['ctx']['error']}".removeprefix(": ")
     if error["type"] in ("model_type", "model_attributes_type"):
         return f"{key}: should be a table of keys, not {error['input']!r}"
     if error["type"] == "tuple_type":

@@ -1,7 +1,8 @@
 """What a config may say, and the objects that it stands for."""
 
+import contextlib
 import itertools
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import jax
 import optax
@@ -14,6 +15,7 @@ from lqflow.config.flow_schema import FlowConfig
 from lqflow.config.values import Count, Extents, Fraction, Natural, Positive, Real, Section, Word
 from lqflow.errors import InputError
 from lqflow.flows.context import in_networks
+from lqflow.flows.layer import Layer
 from lqflow.flows.stack import Stack
 from lqflow.flows.window import Window
 from lqflow.groups.group import Group
@@ -27,6 +29,8 @@ from lqflow.lattice.extents import parse_lattice
 from lqflow.models.chain_priors import chains_for
 from lqflow.models.model import Model
 from lqflow.models.priors import Haar, Prior
+from lqflow.models.source_flow import SourceFlow
+from lqflow.models.stochastic import StochasticFlow
 from lqflow.runtime.memory import check_host_memory
 from lqflow.runtime.precision import Precision
 from lqflow.training.soap import soap
@@ -73,6 +77,7 @@ class ActionConfig(Section):
     """The keys that the target and the prior share."""
 
     c1: Real | None = None
+    anisotropy: Positive | None = None
     defect: DefectConfig | None = None
     quarks: QuarksConfig | None = None
     custom: Name | None = None
@@ -106,6 +111,7 @@ class TargetConfig(ActionConfig):
             modules,
             beta=self.beta,
             c1=self.c1,
+            anisotropy=self.anisotropy,
             open_time=self.open_time,
             defect=Defect(**self.defect.model_dump()) if self.defect else None,
             options=self.options,
@@ -133,6 +139,8 @@ class PriorConfig(ActionConfig):
             raise ValueError("files need prior.beta, the coupling at which they were made")
         if self.defect and not self.beta:
             raise ValueError("a defect needs prior.beta, which is usually that of the target")
+        if self.anisotropy and not self.beta:
+            raise ValueError("an anisotropy needs prior.beta, which is usually that of the target")
         if self.quarks and self.quarks.kappa != 0 and not self.beta:
             raise ValueError("quarks need prior.beta, which is usually that of the target")
         return self
@@ -141,7 +149,7 @@ class PriorConfig(ActionConfig):
         group = Group(target.group)
         if not self.beta:
             return Haar(group)
-        own = self.model_dump(include={"beta", "open_time"}, exclude_none=True)
+        own = self.model_dump(include={"beta", "anisotropy", "open_time"}, exclude_none=True)
         if self.action or self.custom or self.c1 is not None:
             own |= self.model_dump(include={"c1", "custom", "options"})
             own["action"] = self.action or "wilson"
@@ -219,6 +227,25 @@ class Config(Section):
     train: TrainConfig
     optimizer: OptimizerConfig = OptimizerConfig()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_source_trains_on_the_target(cls, tables: Any) -> Any:
+        with contextlib.suppress(KeyError, TypeError):  # the tables report their own faults
+            if tables["flow"]["source"] is not None:
+                prior = {"beta": tables["target"]["beta"]} | tables.get("prior", {})
+                return tables | {"prior": prior}
+        return tables
+
+    @model_validator(mode="after")
+    def _a_source_has_one_theory(self) -> Self:
+        own = self.prior.model_dump(include=set(TargetConfig.model_fields), exclude_none=True)
+        if self.flow.source and own != {"beta": self.target.beta}:
+            raise ValueError(
+                "a flow for a source trains on fields of the target: leave "
+                f"{', '.join(own)} out of [prior]"
+            )
+        return self
+
     def build_flow(self, modules: Imported = ()) -> Stack | Window:
         """The layers: of the whole flow, or of one level of a stochastic flow."""
         lattice = parse_lattice(self.train.lattice)
@@ -253,7 +280,11 @@ class Config(Section):
         depth = layers.depth * self._levels
         lattice = parse_lattice(self.train.lattice)
         check_host_memory(16 * one_layer * depth, f"a flow of depth {depth}")
-        flow = stochastic.build(layers, len(lattice), self._defect) if stochastic else layers
+        flow: Layer | StochasticFlow | SourceFlow = layers
+        if stochastic:
+            flow = stochastic.build(layers, len(lattice), self._defect)
+        if self.flow.source:
+            flow = self.flow.source.build(layers.layer, len(lattice))
         return Model(flow, jax.jit(flow.init)(key), prior, action, lattice)
 
     def trainer(self, model: Model) -> Trainer:

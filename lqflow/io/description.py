@@ -33,6 +33,7 @@ _CLASSES = {
     "Inverse": "lqflow.flows.chain",
     "Iwasaki": "lqflow.lattice.actions",
     "LinkMask": "lqflow.lattice.masks",
+    "LoopSum": "lqflow.lattice.loop_sum",
     "MarkovChains": "lqflow.models.chain_priors",
     "Network": "lqflow.nets.network",
     "PlaquetteResidual": "lqflow.flows.residual.polynomial",
@@ -41,6 +42,7 @@ _CLASSES = {
     "Quarks": "lqflow.quarks.action",
     "Region": "lqflow.lattice.defects",
     "Solver": "lqflow.quarks.solver",
+    "SourceFlow": "lqflow.models.source_flow",
     "Spectral": "lqflow.flows.spectral",
     "Stack": "lqflow.flows.stack",
     "Staple": "lqflow.flows.residual.staple",
@@ -55,9 +57,11 @@ _CLASSES = {
 
 # Fields that format 1 began without. A file leaves out those that have the value given here.
 _ADDED: dict[str, dict[str, object]] = {
-    **{name: {"defect": None} for name in ("GaugeAction", "Iwasaki", "Symanzik", "Wilson")},
+    **{
+        name: {"defect": None, "anisotropy": 1.0}
+        for name in ("GaugeAction", "Heatbath", "Iwasaki", "Symanzik", "Wilson")
+    },
     "HMC": {"substeps": ()},
-    "Heatbath": {"defect": None},
     "LinkMask": {"also": ()},
     "Quarks": {"sources": None},
     "Staple": {"loops": ()},

@@ -188,7 +188,7 @@ def altered_row(job: Job, sheet: Sheet) -> str | None:
 
 def chain_numbers(job: Job, samples: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     """The chain of each of these samples. An independent one is a chain of its own."""
-    if job.get("job") != "apply":
+    if "files" not in job:
         return samples % job["chains"] if job["chains"] else samples
     chains = job.get("file_chains") or chains_by_name([Path(name) for name in job["files"]])
     if samples.max(initial=0) >= len(chains):

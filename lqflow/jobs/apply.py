@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
-import numpy as np
 
 from lqflow.analysis.columns import FORCE
 from lqflow.analysis.reweighting import Reweighting
@@ -16,11 +15,10 @@ from lqflow.io.gauge.ensemble import Ensemble, read_ensemble
 from lqflow.io.gauge.formats import WRITTEN, open_stored
 from lqflow.io.gauge.listing import Paths
 from lqflow.io.gauge.prior import files_of
-from lqflow.io.job_file import Job
-from lqflow.io.sample_folder import SampleFolder
 from lqflow.io.theory import theory_text
 from lqflow.jobs.identity import job_notes, job_settings
 from lqflow.jobs.recording import Recording, Saving, file_format
+from lqflow.jobs.stored_files import listed_files, with_replicas
 from lqflow.lattice.action import Action, ActionSum, couplings_of, gauge_action_of
 from lqflow.lattice.extents import Lattice
 from lqflow.models.model import Model, without_flow
@@ -99,7 +97,7 @@ def apply_to_ensemble(
 
     settings = job_settings(model, stream, format, seed) | {"job": "apply"}
     settings.pop("wilson_flow", None)  # format 1 left it out, and the columns' shapes show it
-    notes = job_notes(stream, weighted=True) | _listed_files(ensemble, saving.folder, job)
+    notes = job_notes(stream, weighted=True) | listed_files(ensemble, saving.folder, job)
     if planning.current():
         plan_check_files(stream.source, stream.n)
     table = Recording(model, stream, saving, file_name, settings, notes).run()
@@ -108,8 +106,7 @@ def apply_to_ensemble(
         options = replace(options, observables=None, progress=lambda _: None)
         again = ReweightingStream(key, without_flow(prior), options).table()
         table = table._replace(by_products=again.by_products | table.by_products)
-    if ensemble.tempered:
-        table = table._replace(replicas=np.zeros(stream.n))  # its chains are its replicas already
+    table = with_replicas(table, ensemble)
     warnings = _other_action(ensemble, stream.source)
     if ensemble.difference:
         warnings += (ensemble.difference,)
@@ -124,28 +121,6 @@ def _check_quarks(ensemble: Ensemble, action: Action) -> None:
         f"the files' folder records {theory_text(ensemble.actions[0]['description'])}, and the "
         f"model's prior is {action}. Their quarks differ, so all weights would be wrong"
     )
-
-
-def _listed_files(ensemble: Ensemble, folder: SampleFolder, job: Job) -> Job:
-    """The files with their chains and weights, after checking those that have been flowed."""
-    rows = folder.rows(job) if job.get("job") == "apply" else None
-    flowed = int(rows.samples[-1]) + 1 if rows else 0
-    done = min(flowed, len(ensemble.names))
-    found: Job = {
-        "files": [str(path.resolve()) for path in ensemble.files],
-        "file_chains": ensemble.chains,
-        "file_log_weights": ensemble.log_weights or [0.0] * len(ensemble.names),
-    }
-    if job.get("files", [])[:done] != found["files"][:done]:
-        raise InputError(f"{folder.path} holds the flow of other files: use another folder")
-    weights = job.get("file_log_weights") or found["file_log_weights"]
-    if not np.allclose(weights[:done], found["file_log_weights"][:done], rtol=1e-9, atol=1e-6):
-        raise InputError(
-            f"the files have other weights than when they were flowed into {folder.path}: use "
-            "another folder"
-        )
-    # A call with fewer files leaves the rows of the others, and so must leave their names.
-    return {key: values + job.get(key, [])[len(values) : flowed] for key, values in found.items()}
 
 
 def _other_action(ensemble: Ensemble, source: Source) -> tuple[str, ...]:

@@ -96,6 +96,11 @@ def coordinates(m: Complex[Array, "links ... n n"]) -> Float[Array, "links ... g
     return jnp.moveaxis(algebra.coordinates(_links_last(m)), (0, -1), (-1, 0))
 
 
+def from_coordinates(x: Vectors) -> Links:
+    """The element of the algebra that has these coordinates, at each link."""
+    return _links_first(algebra.from_coordinates(_links_last(x)))
+
+
 def coordinates_of_one(m: Complex[Array, "... n n"]) -> Float[Array, "... generators"]:
     """`coordinates`, for use inside `for_each_link`."""
     basis = algebra.generators(m.shape[-1]).conj().astype(m.dtype)

@@ -212,7 +212,11 @@ def _added_couplings(first: Couplings | None, second: Couplings | None) -> Coupl
         return None
     rectangles = [each.rectangle for each in (first, second) if each.rectangle is not None]
     rectangle = sum(rectangles) if rectangles else None
-    return Couplings(first.plaquette + second.plaquette, rectangle, first.closure, first.defect)
+    plaquette = first.plaquette + second.plaquette
+    temporal = (
+        _added_couplings(first.temporal, second.temporal) or first.temporal or second.temporal
+    )
+    return Couplings(plaquette, rectangle, first.closure, first.defect, temporal=temporal)
 
 
 @dataclass(frozen=True)

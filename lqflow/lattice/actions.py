@@ -1,7 +1,9 @@
 """Actions made of plaquettes and rectangles, with periodic or open boundaries in time."""
 
+import inspect
 import math
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
 
 from lqflow.errors import InputError
 from lqflow.lattice.action import Action
@@ -45,7 +47,8 @@ class GaugeAction(_Loops):
 
     With `open_time`, loops through the links that close the last axis are left out, and spatial
     loops on the first and last slice count half. Those links stay in the field, and are free.
-    A `defect` opens only a small part of that boundary.
+    A `defect` opens only a small part of that boundary. With the bare `anisotropy` ξ, loops that
+    step in time have the coupling βξ, and spatial ones β/ξ.
     """
 
     beta: float
@@ -53,11 +56,14 @@ class GaugeAction(_Loops):
     _: KW_ONLY
     open_time: bool = False
     defect: Defect | None = None
+    anisotropy: float = 1.0
 
     def __post_init__(self) -> None:
         for name, value in ("beta", self.beta), ("c1", self.c1):
             if not math.isfinite(value):
                 raise InputError(f"{name} must be finite, not {value}")
+        if not 0 < shape_of(self).get("anisotropy", 1) < math.inf:
+            raise InputError(f"the anisotropy is a positive number, not {self.anisotropy}")
         if not isinstance(self.defect, Defect | None):
             raise InputError(f"a defect is an lqflow.Defect such as Defect(2), not {self.defect!r}")
         if self.defect and self.open_time:
@@ -67,6 +73,8 @@ class GaugeAction(_Loops):
         known = [name.title() for name, kind in ACTIONS.items() if kind.c1 == self.c1]
         name = f"the {known[0]} action" if known else f"the action with c₁ = {self.c1:g}"
         text = f"{name} at β = {self.beta:.10g}"
+        if self.anisotropy != 1:
+            text += f" and ξ = {self.anisotropy:.10g}"
         if self.defect:
             return f"{text}, with {self.defect}"
         if self.open_time:
@@ -74,21 +82,21 @@ class GaugeAction(_Loops):
         return text
 
     def __call__(self, u: Field) -> PerField:
-        return Couplings.of(self.beta, self.c1, self.open_time, self.defect)(u)
+        return couplings_at(self, self.beta)(u)
 
     def with_defect(self, size: int, coupling: Number = 0.0) -> Action:
         if self._couplings is None or self.defect:
             return super().with_defect(size, coupling)
         if isinstance(coupling, int | float):
             return replace(self, defect=Defect(size, coupling))
-        couplings = Couplings.of(self.beta, self.c1, defect=Defect(size))
+        couplings = couplings_at(replace(self, defect=Defect(size)), self.beta)
         return LoopAction(replace(couplings, closure=coupling))
 
     @property
     def _couplings(self) -> Couplings | None:
         if type(self).__call__ is not GaugeAction.__call__:
             return None  # a subclass computes something of its own
-        return Couplings.of(self.beta, self.c1, self.open_time, self.defect)
+        return couplings_at(self, self.beta)
 
     @property
     def _gauge_action(self) -> "GaugeAction | None":
@@ -97,6 +105,19 @@ class GaugeAction(_Loops):
     @property
     def _defect_size(self) -> int | None:
         return self.defect.size if self.defect else None
+
+
+def shape_of(action: object) -> dict[str, Any]:
+    """The arguments of a `GaugeAction` beside β, from it or from its heatbath."""
+    names = ["c1", "open_time", "defect"]
+    # A user's subclass that declares an anisotropy of its own applies that itself.
+    if sum("anisotropy" in inspect.get_annotations(kind) for kind in type(action).__mro__) == 1:
+        names.append("anisotropy")
+    return {name: getattr(action, name) for name in names}
+
+
+def couplings_at(action: GaugeAction, beta: float) -> Couplings:
+    return Couplings.of(beta, **shape_of(action))
 
 
 @dataclass(frozen=True)

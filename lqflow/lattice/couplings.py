@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from lqflow.kernels.sites import Sites
 from lqflow.kernels.stencil import Link
 from lqflow.lattice.defects import Defect, cut_weight_changes, cut_weights
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
+from lqflow.lattice.link_axes import check_link_axes
 from lqflow.lattice.paths import plaquette_paths, staple_lines
 from lqflow.lattice.sites import all_sites, by_time_slice, merge_space_and_time
 from lqflow.lattice.sums import accurate_sum
@@ -80,7 +81,8 @@ class Couplings:
 
     `closure` runs from 0, for open boundaries in time, to 1 for periodic ones. If `defect` is the
     size of a defect, `closure` is the coupling of that defect alone. A `rectangle` of None means
-    no rectangles, and a `closure` of None means periodic boundaries. Both save work.
+    no rectangles, and a `closure` of None means periodic boundaries. Both save work. On an
+    anisotropic lattice, the two couplings of `temporal` are added on the loops that step in time.
 
     `towards` fills in `precise`: the first two couplings again, with the digits that `minus` needs.
     Code that replaces one of those two couplings must therefore set `precise` to None.
@@ -91,20 +93,37 @@ class Couplings:
     closure: Number | None
     defect: int | None = field(default=None, metadata={"static": True})
     precise: tuple[_Precise, _Precise] | None = field(default=None, compare=False, repr=False)
+    temporal: "Couplings | None" = None
 
     @classmethod
     def of(
-        cls, beta: float, c1: float = 0.0, open_time: bool = False, defect: Defect | None = None
+        cls,
+        beta: float,
+        c1: float = 0.0,
+        open_time: bool = False,
+        defect: Defect | None = None,
+        anisotropy: float = 1.0,
     ) -> "Couplings":
         """The couplings of the `GaugeAction` that has these arguments."""
-        plaquette = float(beta) * (1 - 8 * float(c1))
-        rectangle = float(beta) * float(c1) if c1 else None
+        spatial = float(beta) / float(anisotropy)
+        plaquette = spatial * (1 - 8 * float(c1))
+        rectangle = spatial * float(c1) if c1 else None
+        temporal = None
+        if anisotropy != 1:
+            temporal = cls.of(float(beta) * float(anisotropy) - spatial, c1)
         if defect:
-            return cls(plaquette, rectangle, float(defect.coupling), int(defect.size))
-        return cls(plaquette, rectangle, 0.0 if open_time else None)
+            closure = float(defect.coupling)
+            return cls(plaquette, rectangle, closure, int(defect.size), temporal=temporal)
+        return cls(plaquette, rectangle, 0.0 if open_time else None, temporal=temporal)
+
+    @property
+    def periodic(self) -> "Couplings":
+        """The same couplings, with no open boundary or defect."""
+        return replace(self, closure=None, defect=None)
 
     @on_any_mesh
     def __call__(self, u: Field) -> PerField:
+        check_link_axes(u)
         return _action(jax.lax.stop_gradient(self), jnp.asarray(u))
 
     def minus(self, u: Field, other: "Couplings", v: Field) -> PerField:
@@ -140,6 +159,9 @@ class Couplings:
             raise InputError("no schedule joins actions that are cut in different places")
         own_plaquette, own_rectangle = self._precise()
         other_plaquette, other_rectangle = other._precise()
+        temporal = None
+        if self.temporal or other.temporal:
+            temporal = (self.temporal or _NONE).towards(other.temporal or _NONE, fraction)
         # The heatbath reads the plain couplings, and stored jobs were drawn with their rounding.
         return Couplings(
             plaquette=(1 - fraction) * self.plaquette + fraction * other.plaquette,
@@ -150,6 +172,7 @@ class Couplings:
                 own_plaquette.towards(other_plaquette, fraction),
                 own_rectangle.towards(other_rectangle, fraction),
             ),
+            temporal=temporal,
         )
 
     def density(self, u: Field) -> PerSite:
@@ -174,7 +197,7 @@ class Couplings:
 
     def _terms(self, u: Field, sites: Sites, shapes: _Shapes, *closing_links: Link) -> Terms:
         """The lines of `shapes` with their weights. A staple and its closing link form a loop."""
-        terms = _uncut_terms(u, shapes, self.plaquette, self.rectangle)
+        terms = _uncut_terms(u, shapes, self)
         if self.closure is None:
             return terms
         loops = [[*line.links, *closing_links] for line in terms.lines]
@@ -189,17 +212,14 @@ class Couplings:
     def _terms_minus(self, other: "Couplings", u: Field) -> Terms:
         """The loops of the action self - other."""
         shapes = _loops(u.shape[-3])
-        plaquette_change, rectangle_change = self._coupling_changes(other)
-        has_rectangles = self.rectangle is not None or other.rectangle is not None
-        change = _uncut_terms(
-            u, shapes, plaquette_change, rectangle_change if has_rectangles else None
-        )
+        changes = self._coupling_changes(other)
+        change = _uncut_terms(u, shapes, changes)
         if self.closure is None and other.closure is None:
             return change
         # A loop has the weight coupling · cut. With primes for `other`, that changes by
         # (coupling - coupling') · cut' + coupling · (cut - cut').
-        own_rectangle = _or(self.rectangle, 0.0) if has_rectangles else None
-        own = _uncut_terms(u, shapes, self.plaquette, own_rectangle)
+        own_rectangle = None if changes.rectangle is None else _or(self.rectangle, 0.0)
+        own = _uncut_terms(u, shapes, replace(self, rectangle=own_rectangle, precise=None))
         sites = all_sites(u)
         loops = [line.links for line in change.lines]
         from_couplings = change.factor * change.all_weights() * other._cut_weights(u, sites, loops)
@@ -228,10 +248,15 @@ class Couplings:
         """The couplings of the plaquettes and of the rectangles."""
         return self.precise or (_Precise.of(self.plaquette), _Precise.of(_or(self.rectangle, 0.0)))
 
-    def _coupling_changes(self, other: "Couplings") -> tuple[Number, Number]:
+    def _coupling_changes(self, other: "Couplings") -> "Couplings":
         own_plaquette, own_rectangle = self._precise()
         other_plaquette, other_rectangle = other._precise()
-        return own_plaquette.minus(other_plaquette), own_rectangle.minus(other_rectangle)
+        has_rectangles = self.rectangle is not None or other.rectangle is not None
+        rectangle = own_rectangle.minus(other_rectangle) if has_rectangles else None
+        temporal = None
+        if self.temporal or other.temporal:
+            temporal = (self.temporal or _NONE)._coupling_changes(other.temporal or _NONE)
+        return Couplings(own_plaquette.minus(other_plaquette), rectangle, None, temporal=temporal)
 
     def _is_known_to_equal(self, other: "Couplings") -> bool:
         """Traced couplings cannot be compared, unless they are one object."""
@@ -239,6 +264,9 @@ class Couplings:
             return True
         numbers = jax.tree.leaves((self, other))
         return not any(isinstance(number, jax.Array) for number in numbers) and self == other
+
+
+_NONE = Couplings(0.0, None, None)
 
 
 def add_staples(u: Field, terms: Sequence[Terms]) -> tuple[Float[Array, ""], Field]:
@@ -256,17 +284,25 @@ def _real_dtype(u: Field) -> DTypeLike:
     return jnp.finfo(jnp.result_type(u)).dtype
 
 
-def _uncut_terms(u: Field, shapes: _Shapes, plaquette: Number, rectangle: Number | None) -> Terms:
-    """The terms with periodic boundaries. Plaquettes alone share one factor and need no weights."""
+def _uncut_terms(u: Field, shapes: _Shapes, couplings: Couplings) -> Terms:
+    """The terms with periodic boundaries. Equal plaquettes share a factor and need no weights."""
     real = _real_dtype(u)
-    n = u.shape[-1]
-    on_plaquettes = jnp.asarray(plaquette / n, real)
-    if rectangle is None:
-        return Terms(on_plaquettes, tuple(shapes.plaquettes), jnp.ones((0, 1), real))
-    both = jnp.stack([on_plaquettes, jnp.asarray(rectangle / n, real)])
-    shape_of_line = np.repeat([0, 1], [len(shapes.plaquettes), len(shapes.rectangles)])
-    lines = (*shapes.plaquettes, *shapes.rectangles)
-    return Terms(jnp.ones((), real), lines, both[shape_of_line, None])
+    dims, n, _ = u.shape[-3:]
+    if couplings.rectangle is None and couplings.temporal is None:
+        factor = jnp.asarray(couplings.plaquette / n, real)
+        return Terms(factor, tuple(shapes.plaquettes), jnp.ones((0, 1), real))
+    lines = tuple(shapes.plaquettes + ([] if couplings.rectangle is None else shapes.rectangles))
+    is_rectangle = np.arange(len(lines)) >= len(shapes.plaquettes)
+
+    def on_lines(each: Couplings) -> Weights:
+        both = each.plaquette / n, _or(each.rectangle, 0.0) / n
+        return jnp.stack([jnp.asarray(one, real) for one in both])[is_rectangle.astype(int), None]
+
+    weights = on_lines(couplings)
+    if couplings.temporal:
+        steps_in_time = np.array([[dims in map(abs, line.path)] for line in lines])
+        weights += jnp.where(steps_in_time, on_lines(couplings.temporal), 0)
+    return Terms(jnp.ones((), real), lines, weights)
 
 
 def _traces(u: Field, sums: Sequence[Terms]) -> list[PerSite]:

@@ -13,6 +13,7 @@ from lqflow.errors import InputError
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.matrices import product
 from lqflow.lattice.geometry import Field, PerField, batch_shape
+from lqflow.lattice.link_axes import check_link_axes, with_checked_axes
 from lqflow.runtime.explicit_axes import on_any_mesh
 
 FieldFunction = Callable[[Field], PerField]
@@ -22,9 +23,15 @@ FieldFunction = Callable[[Field], PerField]
 def observe(function: FieldFunction, u: Field) -> Array:
     """Evaluate on a batch an observable of one field, which may be an array or complex."""
     batch = batch_shape(u)
-    values = jax.vmap(function)(u.reshape(-1, *u.shape[len(batch) :]))
+    values = _on_each_field(function, u)
     values = checked_observable(getattr(function, "__name__", function), values)
     return values.reshape(*batch, *values.shape[1:])
+
+
+def _on_each_field(function: FieldFunction, u: Field) -> Array:
+    check_link_axes(u)
+    fields = u.reshape(-1, *u.shape[len(batch_shape(u)) :])
+    return jax.vmap(with_checked_axes(function))(fields)
 
 
 def checked_observable(name: object, values: object) -> Array:
@@ -36,7 +43,7 @@ def checked_observable(name: object, values: object) -> Array:
 def for_each_field(function: FieldFunction, u: Field) -> PerField:
     """Evaluate on a batch a function that need not know about batches."""
     batch = batch_shape(u)
-    values = jax.vmap(function)(u.reshape(-1, *u.shape[len(batch) :]))
+    values = _on_each_field(function, u)
     if values.ndim != 1 or jnp.iscomplexobj(values):
         raise InputError(
             f"{function_text(function)} must return one real number for a field, "

@@ -20,6 +20,7 @@ from lqflow.kernels.layouts import Layout
 from lqflow.kernels.lines import Line, Path, line_sums
 from lqflow.kernels.planar import mul, to_planar, trace
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
+from lqflow.lattice.link_axes import check_link_axes
 from lqflow.lattice.sites import all_sites, by_time_slice, merge_space_and_time
 from lqflow.lattice.sums import accurate_mean, accurate_sum
 from lqflow.runtime.explicit_axes import on_any_mesh
@@ -106,6 +107,7 @@ def polyakov_loop(u: Field, axis: int = -1, *, open_time: bool = False) -> Compl
         raise InputError(f"an axis lies from 0 to {dims - 1}, not {axis}")
     if open_time and axis % dims == dims - 1:
         raise InputError("with open boundaries in time, no Polyakov loop winds round that axis")
+    check_link_axes(u)
     lines = jnp.moveaxis(to_planar(jnp.asarray(u)[..., axis, :, :]), axis % dims - dims, 2)
     # Neighbours are joined in pairs, so the devices that share a field each join their own.
     left_over: list[Array] = []

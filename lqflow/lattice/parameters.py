@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from lqflow.lattice.action import Action, ActionSum, FunctionAction
-from lqflow.lattice.actions import GaugeAction
+from lqflow.lattice.actions import GaugeAction, shape_of
 from lqflow.runtime.identity import snapshot
 
 _DEEPEST = 12
@@ -62,8 +62,7 @@ def _opened(part: Any, name: str) -> tuple[Any, list[tuple[str, Any]]] | None:
     """The kind of a part that holds others, and those with their names."""
     if isinstance(part, GaugeAction) and part._couplings is not None:
         # Wilson(β) and GaugeAction(β, 0) are the same theory.
-        names = "beta", "c1", "open_time", "defect"
-        return GaugeAction, [(each, getattr(part, each)) for each in names]
+        return GaugeAction, [("beta", part.beta), *shape_of(part).items()]
     if isinstance(part, FunctionAction):
         return FunctionAction, [(name, part.function)]
     if isinstance(part, ActionSum):
@@ -80,7 +79,7 @@ def _opened(part: Any, name: str) -> tuple[Any, list[tuple[str, Any]]] | None:
         cells = [cell.cell_contents for cell in part.__closure__ or ()]
         return part.__code__, [*defaults, *zip(part.__code__.co_freevars, cells, strict=True)]
     if dataclasses.is_dataclass(part) and not isinstance(part, type):
-        names = tuple(field.name for field in dataclasses.fields(part))  # type: ignore[assignment]
+        names = tuple(field.name for field in dataclasses.fields(part))
         return type(part), [(each, getattr(part, each)) for each in names]
     if callable(part) and hasattr(part, "__dict__") and not isinstance(part, type):
         return type(part), list(vars(part).items())

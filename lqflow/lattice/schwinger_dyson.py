@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.matrices import product
 from lqflow.lattice.action import Action, gauge_action_of
+from lqflow.lattice.actions import couplings_at
 from lqflow.lattice.couplings import Couplings
 from lqflow.lattice.derivatives import field_gradient
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
@@ -23,9 +24,7 @@ def schwinger_dyson_terms(
     unbiased estimate of it. Its product with ∇f is taken off the first result.
     """
     gauge = gauge_action_of(action)
-    loops = Couplings.of(1.0)
-    if gauge is not None:
-        loops = Couplings.of(1.0, gauge.c1, gauge.open_time, gauge.defect)
+    loops = Couplings.of(1.0) if gauge is None else couplings_at(gauge, 1.0)
     if min(lattice_of(u)) < (2 if loops.rectangle is None else 3):
         return None
     n = u.shape[-1]

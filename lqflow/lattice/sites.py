@@ -11,13 +11,14 @@ from lqflow.kernels.sites import Sites, Sublattice, may_be_split
 from lqflow.kernels.stencil import Link, Sublattices
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
+from lqflow.lattice.link_axes import check_link_axes
 from lqflow.lattice.masks import LinkMask
 from lqflow.lattice.sums import accurate_sum, merge_last_axes
 
 
 def all_sites(u: Field) -> Sites:
     """Every site of a batch."""
-    lattice_of(u)
+    check_link_axes(u)
     return Sites.on(Sublattice.of(u))
 
 

@@ -18,6 +18,7 @@ from lqflow.kernels.matrices import gradient_flow_stage
 from lqflow.lattice.couplings import Couplings, add_staples
 from lqflow.lattice.defects import on_boundary
 from lqflow.lattice.geometry import Field, lattice_of
+from lqflow.lattice.link_axes import check_link_axes
 from lqflow.lattice.observables import clover_energy
 from lqflow.lattice.sites import all_sites
 from lqflow.runtime.explicit_axes import on_any_mesh
@@ -62,6 +63,7 @@ def stout_smear(u: Field, rho: ArrayLike, steps: int = 1, *, open_time: bool = F
     a direction out of the staples too, so `(0.1, 0.1, 0.1, 0)` smears each time slice by itself.
     `open_time` treats the boundary as `wilson_flow` does.
     """
+    check_link_axes(u)
     weights = _checked_rho(rho, len(lattice_of(u)))
     count = _checked_steps(steps)
 
@@ -86,6 +88,7 @@ def ape_smear(u: Field, alpha: ArrayLike, steps: int = 1, *, open_time: bool = F
     out of the staples too, so `(0.5, 0.5, 0.5, 0)` smears each time slice by itself. With
     `open_time`, the staples at the boundary have the weights of `stout_smear`.
     """
+    check_link_axes(u)
     dims = len(lattice_of(u))
     if np.ndim(_checked_rho(alpha, dims, "alpha")) and np.ndim(alpha) == 2:
         raise InputError(f"alpha is one number, or a list of {dims}, and no matrix")
@@ -177,6 +180,7 @@ def wilson_flow(
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     count = math.ceil(time / longest * (1 - 1e-12))  # rounding must not add a step
+    check_link_axes(u)
     return _flow(jnp.asarray(u), time / count, count, c1, open_time)
 
 

@@ -13,6 +13,7 @@ from lqflow.errors import InputError
 from lqflow.lattice import observables
 from lqflow.lattice.derivatives import FieldFunction, checked_observable
 from lqflow.lattice.geometry import Field, lattice_of
+from lqflow.lattice.link_axes import with_checked_axes
 from lqflow.lattice.smoothing import stout_smear, wilson_flow
 from lqflow.runtime import devices
 from lqflow.runtime.memory import Program
@@ -115,7 +116,8 @@ class Measurement:
         found: Result = dict.fromkeys(functions)
         for name, function in functions.items():
             if function is not None:
-                values = checked_observable(name, observables.with_boundary(function, open_time)(u))
+                function = with_checked_axes(observables.with_boundary(function, open_time))
+                values = checked_observable(name, function(u))
                 # A count or a truth has a mean too.
                 found[name] = values.astype(jnp.result_type(values, u.real.dtype))
         return found

@@ -17,8 +17,7 @@ def couplings_at_defect(actions: Interpolation) -> Couplings | None:
         return None
     first, last = actions.couplings
     start = first.towards(last, 0)
-    same_elsewhere = (first.plaquette, first.rectangle) == (last.plaquette, last.rectangle)
-    return start if same_elsewhere and start.defect else None
+    return start if first.periodic == last.periodic and start.defect else None
 
 
 def sub_lattice(

@@ -1,10 +1,8 @@
 """Updates for any action: the heatbath where there is one, and HMC in its place elsewhere."""
 
-import concurrent.futures
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +23,7 @@ from lqflow.mcmc.kernel import Kernel, KernelInfo, KernelState, Scalar, run
 from lqflow.runtime import devices, planning
 from lqflow.runtime.identity import snapshot
 from lqflow.runtime.memory import Program
-
-Result = TypeVar("Result")
+from lqflow.runtime.tracing import outside_any_trace
 
 _TRIAL_TRAJECTORIES = 40
 _MOST_TRIALS_KEPT = 32
@@ -95,7 +92,7 @@ def trial_hmc_steps(actions: Interpolation, lattice: Lattice, n: int, dtype: np.
     if key not in _trials:
         if len(_trials) >= _MOST_TRIALS_KEPT:
             _trials.clear()
-        _trials[key] = _outside_any_trace(lambda: _trial(actions, lattice, n, dtype))
+        _trials[key] = outside_any_trace(lambda: _trial(actions, lattice, n, dtype))
     return _trials[key]
 
 
@@ -117,17 +114,11 @@ def check_open_defect(action: Action, size: int, lattice: Lattice, n: int, dtype
 
     if not weakened.terms:
         raise InputError(f"no term of {action} takes part in a defect: add a gauge action")
-    if couplings_of(weakened) is None and not _outside_any_trace(run_check):
+    if couplings_of(weakened) is None and not outside_any_trace(run_check):
         raise InputError(
             f"{action} or its force is not finite at an open defect, whose links are multiplied "
             "by 0. Make it an lqflow.Action with a method `with_defect` that weakens its own terms"
         )
-
-
-def _outside_any_trace(function: Callable[[], Result]) -> Result:
-    """The caller may be tracing, and another thread is not, so there a program gives numbers."""
-    with concurrent.futures.ThreadPoolExecutor(1) as thread:
-        return thread.submit(function).result()
 
 
 def _trial(actions: Interpolation, lattice: Lattice, n: int, dtype: np.dtype) -> int:

@@ -14,7 +14,7 @@ from lqflow.errors import InputError
 from lqflow.groups.group import Group
 from lqflow.kernels.together import map_together
 from lqflow.lattice.action import gauge_action_of
-from lqflow.lattice.actions import GaugeAction
+from lqflow.lattice.actions import GaugeAction, shape_of
 from lqflow.lattice.defects import Defect, Region, check_region
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import Lattice
@@ -64,7 +64,7 @@ class ChainPrior(Prior):
 
 @dataclass(frozen=True)
 class Heatbath(ChainPrior, Kernel):
-    """The theory `GaugeAction(beta, c1, open_time=..., defect=...)`, sampled by the heatbath.
+    """The theory of a `GaugeAction` with the same arguments, sampled by the heatbath.
 
     An update is one heatbath sweep and `overrelaxation` overrelaxation sweeps, and a step or a draw
     is `updates` updates. As a prior it runs one chain for each sample of a batch, which starts from
@@ -80,11 +80,11 @@ class Heatbath(ChainPrior, Kernel):
     c1: float = 0.0
     open_time: bool = False
     defect: Defect | None = None
+    anisotropy: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        action = GaugeAction(self.beta, self.c1, open_time=self.open_time, defect=self.defect)
-        object.__setattr__(self, "action", action)
+        object.__setattr__(self, "action", GaugeAction(self.beta, **shape_of(self)))
         if self.updates < 1 or min(self.overrelaxation, self.thermalisation) < 0:
             raise InputError("a heatbath needs updates ≥ 1, and other counts that are not negative")
 
@@ -191,6 +191,4 @@ def chains_for(
     if gauge is None:
         return MarkovChains(group, HMC(action, hmc_steps), updates, thermalisation)
     counts = updates, overrelaxation, thermalisation
-    return Heatbath(
-        group, gauge.beta, *counts, c1=gauge.c1, open_time=gauge.open_time, defect=gauge.defect
-    )
+    return Heatbath(group, gauge.beta, *counts, **shape_of(gauge))

@@ -10,6 +10,7 @@ import jax
 from lqflow.errors import InputError
 from lqflow.flows.chain import require_layer
 from lqflow.flows.layer import Flowed, Identity, Layer, Params
+from lqflow.flows.stack import Stack
 from lqflow.lattice.action import Action, check_action_fits
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.extents import Lattice, parse_lattice
@@ -17,6 +18,7 @@ from lqflow.lattice.geometry import Field, PerField
 from lqflow.lattice.interpolation import Interpolation
 from lqflow.models.priors import Prior, check_prior
 from lqflow.models.protocols import Level, Protocol, StochasticProtocol, log_weights
+from lqflow.models.source_flow import SourceFlow, SourceProtocol
 from lqflow.models.stochastic import StochasticFlow
 from lqflow.runtime.identity import snapshot
 from lqflow.runtime.precision import Precision, complex_dtype
@@ -32,7 +34,7 @@ class Model:
     It is a pytree with the leaves of `params`, so it passes through `jit`, `grad` and `pmap`.
     """
 
-    flow: Layer | StochasticFlow
+    flow: Layer | StochasticFlow | SourceFlow
     params: Params
     prior: Prior
     action: FieldFunction
@@ -78,6 +80,9 @@ jax.tree_util.register_pytree_with_keys(Model, _flatten, _unflatten)
 def protocol_of(model: Model) -> Protocol:
     first = Action.of(model.prior.as_action())
     last = Action.of(model.action)
+    if isinstance(model.flow, SourceFlow):
+        whole = Level(Stack(model.flow.layer), first, last, model.log_weights)
+        return SourceProtocol(whole, model.flow)
     if not isinstance(model.flow, StochasticFlow):
         return Protocol(Level(model.flow, first, last, model.log_weights))
     whole = Level(model.flow.layer or Identity(), first, last, model.log_weights)
@@ -86,6 +91,7 @@ def protocol_of(model: Model) -> Protocol:
 
 def layer_of(model: Model) -> Layer:
     protocol = protocol_of(model)
+    protocol.check_moves_fields()
     if not protocol.invertible:
         raise InputError("this needs an invertible flow, and the model's is stochastic")
     return protocol.whole.layer

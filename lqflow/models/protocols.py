@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.chain import Inverse
@@ -29,7 +29,8 @@ from lqflow.models.stochastic import StochasticFlow, fractions
 class Weighted(NamedTuple):
     """Flowed fields, their log-weights, the largest Lipschitz constant met, and any gradients.
 
-    If the log-weights are noisy estimates, `noise` estimates the variance of each.
+    If the log-weights are noisy estimates, `noise` estimates the variance of each. A stochastic
+    flow gives in `by_level` the log-weights that the fields had after each of its levels.
     """
 
     u: Field
@@ -37,6 +38,7 @@ class Weighted(NamedTuple):
     lipschitz: PerField
     gradients: Any = None
     noise: PerField | None = None
+    by_level: Float[Array, "batch levels"] | None = None
 
 
 def log_weights(before: Action, start: Field, after: Action, flowed: Flowed) -> PerField:
@@ -81,6 +83,9 @@ class Protocol:
     def check_lattice(self, lattice: Lattice) -> None:
         """Raise `InputError` if the updates cannot act on these extents."""
 
+    def check_moves_fields(self) -> None:
+        """Raise `InputError` if the flow gives no fields, and so has no samples."""
+
     def run(
         self, keys: PRNGKeyArray, params: Params, start: Field, carry: Carry = carry
     ) -> Weighted:
@@ -113,13 +118,14 @@ class StochasticProtocol(Protocol):
     ) -> Weighted:
         def level(u: Field, inputs: tuple[Array, Params]) -> tuple[Field, tuple[Any, ...]]:
             done = self.through_level(keys, *inputs, u, carry)
-            return done.u, done[1:]
+            return done.u, (done.log_weights, done.lipschitz, done.gradients, done.noise)
 
         box = self.sub_lattice(start.shape[-1])
         inputs = jnp.arange(self.flow.levels, dtype=jnp.int32), params
         u, (logs, lipschitz, gradients, noise) = jax.lax.scan(level, cut_out(start, box), inputs)
         noise = None if noise is None else noise.sum(0)
-        return Weighted(paste(start, box, u), logs.sum(0), lipschitz.max(0), gradients, noise)
+        u = paste(start, box, u)
+        return Weighted(u, logs.sum(0), lipschitz.max(0), gradients, noise, logs.cumsum(0).T)
 
     def first_params(self, params: Params) -> Params:
         return at_level(params, 0)

@@ -191,6 +191,11 @@ def with_sources(action: FieldFunction, sources: int) -> Action:
     return ActionSum([changed(term) for term in terms_of(action)])
 
 
+def most_sources(action: FieldFunction) -> int:
+    """The number of random sources that an estimate for this action takes."""
+    return max((term.sources or _SOURCES for term in quarks_of(action)), default=_SOURCES)
+
+
 def plain(quarks: Quarks) -> Quarks:
     """The same weight, without the choices of how to simulate it."""
     return Quarks(replace(quarks.dirac, solver=Solver()), quarks.flavours)

@@ -71,8 +71,9 @@ def times_exp_p(m: Schur, psi: HalfSpinor, sign: int) -> HalfSpinor:
 
 
 def times_four_hops(m: Schur, psi: HalfSpinor) -> HalfSpinor:
-    """K⁴ ψ."""
-    return with_fastest_operator(m, psi, lambda q, psi: _two_hops(q, _two_hops(q, psi)))
+    """K⁴ ψ, with a derivative by the links."""
+    twice = psi - m.apply(psi)
+    return twice - m.apply(twice)
 
 
 def _two_hops(minus_m: Operator, psi: Vector) -> Vector:

@@ -21,7 +21,7 @@ from lqflow.quarks.hopping_expansion import (
     times_exp_p,
     times_four_hops,
 )
-from lqflow.quarks.solver import Solver, solve_normal
+from lqflow.quarks.solver import Solver, solve_normal, solve_schur
 
 Scalar = Float[Array, ""]
 
@@ -66,13 +66,14 @@ def gradient_of_log_det(
     """An unbiased estimate of the `field_gradient` of ln |det D|, from one solve.
 
     δ ln det M is tr δM M⁻¹, which is the mean of η† δM M⁻¹ η. In the hopping expansion,
-    M⁻¹ = 1 + K² + K⁴M⁻¹, and only the last term needs the noise.
+    M⁻¹ = 1 + K² + K⁴M⁻¹, and only the last term needs the noise. The derivative of the estimate is
+    unbiased too.
     """
     is_expanded = has_expansion(parameters)
     fixed = Schur.of(parameters, u)
     eta = jax.random.normal(key, fixed.shape, fixed.dtype)
     source = times_four_hops(fixed, eta) if is_expanded else eta
-    psi = solve_normal(fixed, source, solver, for_force=True)[1].spinor
+    psi = solve_schur(fixed, source, solver, for_force=True).spinor
 
     def with_same_gradient(u: Field) -> Scalar:
         noisy = (eta.conj() * Schur.of(parameters, u).apply(psi)).real.sum()

@@ -69,11 +69,11 @@ def solve_dirac(m: Schur, source: Halves, solver: Solver) -> tuple[Halves, Solut
     return (found.spinor, m.odd_solution(source, found.spinor)), found
 
 
-def solve_schur(m: Schur, b: HalfSpinor, solver: Solver) -> Solution:
+def solve_schur(m: Schur, b: HalfSpinor, solver: Solver, for_force: bool = False) -> Solution:
     """M⁻¹ b. Its derivative follows from M x = b, and costs one more solve."""
 
     def solve(m: Schur, b: HalfSpinor) -> tuple[HalfSpinor, tuple[Array, Array]]:
-        _, found = solve_normal(m, b, solver)
+        _, found = solve_normal(m, b, solver, for_force)
         return found.spinor, (found.iterations, found.residual)
 
     def solve_transposed(b: HalfSpinor) -> tuple[HalfSpinor, tuple[Array, Array]]:

@@ -2,13 +2,15 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 from lqflow.analysis.columns import WATCHED
+from lqflow.analysis.correlators import analyse_correlator
 from lqflow.analysis.estimates import Estimate, warnings_of
 from lqflow.analysis.history import History
 from lqflow.analysis.means import LadderMeans, means, split_off_ladder
@@ -20,20 +22,31 @@ from lqflow.analysis.warnings import raise_warnings
 from lqflow.config.loading import load
 from lqflow.errors import InputError
 from lqflow.io.files import read_text
+from lqflow.io.job_file import Job
 from lqflow.io.run_folder import RunFolder
 from lqflow.io.sample_folder import SampleFolder, saved_samples
 from lqflow.io.theory import group_of, theory_of_job
 from lqflow.io.user_modules import Modules
-from lqflow.io.weights_file import ranges_text
+from lqflow.io.weights_file import Rows, ranges_text
+from lqflow.jobs.correlate import JOB as CORRELATE
 from lqflow.lattice.action import Action, couplings_of
+from lqflow.lattice.couplings import Couplings
 from lqflow.lattice.derivatives import FieldFunction
 from lqflow.lattice.exact import Exact, exact_values
 from lqflow.lattice.extents import Lattice, format_lattice
 from lqflow.lattice.topology import CHARGE, CHI
 from lqflow.models.model import Model, fitting_lattice
 from lqflow.models.priors import source_of
+from lqflow.models.source_flow import SourceFlow
 from lqflow.reports.markup import element, image, table, warning_boxes, write_page
-from lqflow.reports.plots import charge_figure, history_figure, sampling_figure, training_figure
+from lqflow.reports.plots import (
+    SOURCE_CURVES,
+    charge_figure,
+    correlator_figure,
+    history_figure,
+    sampling_figure,
+    training_figure,
+)
 from lqflow.runtime.precision import Precision
 from lqflow.sampling.samples import Progress, sample
 
@@ -54,6 +67,7 @@ def write_report(
     `run` and `modules` are those of `load`; only a run folder has curves and a config. `out` is by
     default `report.html` in that folder, or else NAME.html here. Returns the page's path.
     For a folder of samples, the page has their means and histories, and nothing is drawn.
+    For a folder of `correlate`, it has the correlator and its effective mass.
     """
     folder = RunFolder(Path(run))
     in_folder = folder.path.is_dir()
@@ -63,6 +77,10 @@ def write_report(
     if (folder.path / "job.json").is_file() and not folder.model.is_file():
         return write_page(path, folder.path, _ensemble(SampleFolder(folder.path)))
     model = load(run, modules=modules)
+    if isinstance(model.flow, SourceFlow):
+        about = f"{model.prior.group}, {Action.of(model.action)}: a flow for {model.flow.source}."
+        curves = _training(folder, lambda history: training_figure(history, None, SOURCE_CURVES))
+        return write_page(path, folder.path, [element("p", about), *curves])
     n = source_of(model.prior, fitting_lattice(model, lattice)).limited(n)
     samples = sample(
         jax.random.key(seed), model, lattice, n, precision=precision, progress=progress
@@ -76,18 +94,24 @@ def write_report(
         _summary(samples, exact),
         image(sampling_figure(samples, exact and exact.plaquette), "The weights and the chain"),
     ]
+    trained = _exact(model, model.lattice or samples.lattice)
+    body += _training(folder, lambda history: training_figure(history, trained and trained.log_z))
+    return write_page(path, folder.path, body)
+
+
+def _training(folder: RunFolder, figure: Callable[[dict[str, np.ndarray]], Figure]) -> list[str]:
+    body = []
     if history := folder.history():
-        trained = _exact(model, model.lattice or samples.lattice)
         body += [
             element(
                 "h2",
                 f"Training: {history['step'][-1]:.0f} steps, {history['skipped'][-1]:.0f} skipped",
             ),
-            image(training_figure(history, trained and trained.log_z), "The curves of training"),
+            image(figure(history), "The curves of training"),
         ]
     if folder.config.is_file():
         body += [element("h2", "Config"), element("pre", read_text(folder.config))]
-    return write_page(path, folder.path, body)
+    return body
 
 
 def _ensemble(folder: SampleFolder) -> list[str]:
@@ -96,15 +120,11 @@ def _ensemble(folder: SampleFolder) -> list[str]:
     if rows is None or len(rows.samples) < 2:
         raise InputError(f"{folder.weights_file} holds fewer than two samples so far, or is gone")
     n = len(rows.samples)
+    if job.get("job") == CORRELATE:
+        return _correlator(job, rows)
     samples = with_susceptibility(rows.table, len(job["lattice"]), job.get("flow_reference"))
     found = means(samples)
-    warnings = warnings_of(found)
-    saved = saved_samples(job)
-    if lost := np.setdiff1d(np.arange(max(saved, rows.samples[-1])), rows.samples).tolist():
-        warnings += (
-            f"weights.csv has lost the samples {ranges_text(lost)}. If they were chosen by their "
-            "weights or their observables, all means are biased",
-        )
+    warnings = warnings_of(found) + _lost_samples(job, rows)
     raise_warnings(warnings, stacklevel=4)
     found, ladder = split_off_ladder(found, n)
     history = History(n, samples.chains)
@@ -138,6 +158,27 @@ def _ensemble(folder: SampleFolder) -> list[str]:
     return body + _tempering(ladder) if ladder else body
 
 
+def _lost_samples(job: Job, rows: Rows) -> tuple[str, ...]:
+    lost = np.setdiff1d(np.arange(max(saved_samples(job), rows.samples[-1])), rows.samples).tolist()
+    if not lost:
+        return ()
+    return (
+        f"weights.csv has lost the samples {ranges_text(lost)}. If they were chosen by their "
+        "weights or their observables, all means are biased",
+    )
+
+
+def _correlator(job: Job, rows: Rows) -> list[str]:
+    found = analyse_correlator(rows.table, tuple(job["lattice"]), _lost_samples(job, rows))
+    header, *cells = found.rows()
+    body = [element("p", f"C[d] correlates {job['operators']}."), *warning_boxes(found.warnings)]
+    if found.has_flow:
+        body.insert(0, element("p", theory_of_job(job)))
+    if found.by_distance:
+        body.append(image(correlator_figure(found), "The correlator and its effective mass"))
+    return [*body, table(header, cells)]
+
+
 def _tempering(ladder: LadderMeans) -> list[str]:
     rows = [
         [f"{low:.3f} and {high:.3f}", ladder.swap_rates[k]]
@@ -152,7 +193,7 @@ def _exact(model: Model, lattice: Lattice) -> Exact | None:
 
     def of(action: FieldFunction) -> Exact | None:
         couplings = couplings_of(action)
-        if couplings is None or (couplings.rectangle, couplings.closure) != (None, None):
+        if couplings is None or couplings != Couplings(couplings.plaquette, None, None):
             return None
         return exact_values(model.prior.group.n, float(couplings.plaquette), lattice)
 

@@ -1,11 +1,13 @@
 """The figures of a report."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lqflow.analysis.correlators import Correlator, resolved
 from lqflow.analysis.history import History, Series
 from lqflow.analysis.samples import Samples
 
@@ -14,12 +16,17 @@ _ORANGE = "#c8551b"
 _POINTS = 60
 _CHAIN_STEPS = 400
 _CHAINS = 8
+_ENTRIES = 6
 _CURVES = {
     "loss": "loss: KL divergence - ln Z",
     "ess": "ESS of each batch (biased upwards)",
     "log_weight_variance": "var(log w)",
     "lipschitz": "Lipschitz bound, which must stay below 1",
     "alpha": "α: 0 is the total gradient, 1 the path gradient",
+}
+SOURCE_CURVES = {
+    "loss": "loss: var(R) - var(Q), for each site",
+    "log_weight_variance": "var(R), for each site",
 }
 
 
@@ -48,18 +55,20 @@ def _curve(panel: Axes, steps: Series, values: Series, title: str) -> None:
         panel.set_ylim(y.min() / 3, y.max() * 3)
 
 
-def training_figure(history: Mapping[str, Series], log_z: float | None) -> Figure:
+def training_figure(
+    history: Mapping[str, Series], log_z: float | None, titles: Mapping[str, str] = _CURVES
+) -> Figure:
     """The loss, and each other metric that is not constant."""
 
     def varies(values: Series) -> bool:
         return len(np.unique(values[np.isfinite(values)])) > 1
 
-    names = [name for name in _CURVES if name == "loss" or varies(history[name])]
+    names = [name for name in titles if name == "loss" or varies(history[name])]
     figure, panels = _panels(-(-len(names) // 2), 2)
     for name, panel in zip(names, panels, strict=False):
         if name == "log_weight_variance":
             panel.set_yscale("log")
-        _curve(panel, history["step"], history[name], _CURVES[name])
+        _curve(panel, history["step"], history[name], titles[name])
     if log_z is not None:
         panels[0].axhline(-log_z, color=_ORANGE, linestyle="--", label="exact -ln Z")
         panels[0].legend(frameon=False)
@@ -80,6 +89,33 @@ def sampling_figure(samples: Samples, plaquette: float | None) -> Figure:
     if plaquette is not None:
         chain.axhline(plaquette, color=_ORANGE, linestyle="--", label="exact")
         chain.legend(loc="upper right")
+    return figure
+
+
+def correlator_figure(found: Correlator) -> Figure:
+    """Real parts up to the middle of the lattice. Of an array, the first few entries."""
+    shown = [(found.correlator, found.effective_mass, _BLUE, "with the flow")]
+    if found.has_flow:
+        shown.append((found.without_flow, found.effective_mass_without_flow, _ORANGE, "without"))
+    distances = np.arange(found.lattice[-1] // 2 + 1)
+    entries = list(np.ndindex(found.correlator.value.shape[:-1]))[:_ENTRIES]
+    figure, panels = _panels(len(entries), 2)
+    for entry, left, right in zip(entries, panels[::2], panels[1::2], strict=True):
+        for k, (correlator, mass, colour, label) in enumerate(shown):
+            style: dict[str, Any] = {"fmt": "o", "color": colour, "label": label, "markersize": 4}
+            part = correlator.real[*entry, : len(distances)]
+            left.errorbar(distances + 0.08 * k, part.value, part.error, **style)
+            right.errorbar(distances[:-1] + 0.5 + 0.08 * k, *resolved(mass[*entry, :]), **style)
+        # The scale is linear within the noise, where values may be negative.
+        noise = np.abs(found.correlator.error[entry]).min()
+        left.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(noise or 1)))
+        name = "".join(f"[{k}]" for k in entry)
+        left.set(xlabel="distance d", title=f"correlator C{name}(d)")
+        right.set(
+            xlabel="d + 1/2", title="effective mass ln C(d)/C(d + 1)", xlim=(0, distances[-1])
+        )
+    if found.has_flow:
+        panels[0].legend(frameon=False)
     return figure
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lqflow.analysis.columns import FORCE_SIZE, LADDER, SOLVER_DIAGNOSTICS, STEP_SIZE, SWAPS
+from lqflow.analysis.correlators import Correlator, resolved
 from lqflow.analysis.estimates import Estimate
 from lqflow.analysis.means import split_off_ladder
 from lqflow.analysis.reweighting import Reweighting
@@ -46,6 +47,9 @@ def of_samples(samples: Samples) -> Summary:
         "seconds_per_sample": samples.seconds_per_sample,
         "compile_seconds": samples.compile_seconds,
     }
+    if samples.log_z_by_level:
+        data |= _with_errors({"log_z_by_level": samples.log_z_by_level})
+        data["fractions"] = _finite(samples.fractions)
     return Summary(data, str(samples))
 
 
@@ -92,6 +96,21 @@ def of_reweighting(found: Reweighting) -> Summary:
             estimates |= {name + label + ending: value for name, value in values.items()}
     data = {"n": found.n, "lattice": list(found.lattice), "parameter": found.parameter}
     return Summary(data | _with_errors(estimates), str(found))
+
+
+def of_correlator(found: Correlator) -> Summary:
+    estimates = {"correlator": found.correlator}
+    if found.has_flow:
+        estimates["correlator_without_flow"] = found.without_flow
+    if found.at_one_end:
+        estimates["correlator_at_one_end"] = found.at_one_end
+    data = {"n": found.n, "lattice": list(found.lattice), **_with_errors(estimates)}
+    if found.has_flow:
+        data["gain"] = _finite(found.gain)
+    if found.by_distance:
+        masses, errors = resolved(found.effective_mass)
+        data |= {"effective_mass": _finite(masses), "effective_mass_error": _finite(errors)}
+    return Summary(data, str(found))
 
 
 def of_files(

@@ -6,11 +6,10 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lqflow.analysis.columns import CURVATURE, FORCE, Table
-from lqflow.analysis.estimates import Estimate, estimate
+from lqflow.analysis.estimates import SIGMAS, Estimate, agrees, estimate
 from lqflow.analysis.weights import Weights, ratio
 from lqflow.errors import InputError
 from lqflow.lattice.action import gauge_action_of
@@ -26,7 +25,6 @@ _SETTLING_UPDATES = 4
 _MEASURING_UPDATES = 8
 _MOST_FIELDS = 8
 _SITES = 1 << 15
-_SIGMAS = 4
 _ADVICE = (
     "The weights are wrong unless the files were made with that action. An ensemble with "
     "fermions needs them in the prior too"
@@ -45,9 +43,9 @@ def check_files(source: Source, before: Table) -> tuple[Estimate | None, tuple[s
     if gauge is None:
         found = weights.mean(curvature - force)
         text = f"a Schwinger-Dyson identity gives {found} in the files, and not 0, {misfit}"
-        return None, () if _agrees(found, 0, len(force)) else (text,)
+        return None, () if agrees(found, 0, len(force)) else (text,)
     beta = ratio(weights, curvature, force)
-    if not _agrees(beta, gauge.beta, len(force)):
+    if not agrees(beta, gauge.beta, len(force)):
         return beta, (f"the files have β = {beta}, {misfit}",)
     return beta, _moved_by_heatbath(source, before) if _has_heatbath(source) else ()
 
@@ -62,13 +60,6 @@ def plan_check_files(source: Source, count: int) -> None:
 def _has_heatbath(source: Source) -> bool:
     """Whether a heatbath should leave the fields, as they are stored, in equilibrium."""
     return gauge_action_of(source.action) is not None and source.log_weights is None
-
-
-def _agrees(found: Estimate, expected: float, count: int) -> bool:
-    """Few files have a rough error, so the limit is that of Student's distribution."""
-    freedom = max(count / (4 * found.tau_int), 1)
-    sigmas = -scipy.special.stdtrit(freedom, scipy.special.ndtr(-_SIGMAS))
-    return bool(abs(found.value - expected) <= sigmas * found.error)
 
 
 def _settled_plaquettes(source: Source, count: int) -> Float[np.ndarray, "fields updates"]:
@@ -116,7 +107,7 @@ def _moved_by_heatbath(source: Source, before: Table) -> tuple[str, ...]:
     error = math.hypot(
         max(found.error, spread / math.sqrt(len(plaquettes))), spread / math.sqrt(settled.size / 2)
     )
-    if abs(found.value - settled.mean()) < _SIGMAS * error:
+    if abs(found.value - settled.mean()) < SIGMAS * error:
         return ()
     return (
         f"the files' plaquette {found} does not fit the model's prior, {source.action}, whose "

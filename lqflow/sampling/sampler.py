@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from lqflow.analysis.columns import LADDER, NOISE, REPLICA, Table
+from lqflow.analysis.columns import BY_LEVEL, LADDER, NOISE, REPLICA, Table
 from lqflow.errors import InputError
 from lqflow.flows.layer import Params
 from lqflow.lattice.derivatives import FieldFunction
@@ -56,6 +56,7 @@ class Sampler:
     def __post_init__(self) -> None:
         if self.batch < 1:
             raise InputError(f"batch must be 1 or more, not {self.batch}")
+        protocol_of(self.model).check_moves_fields()
         object.__setattr__(self, "lattice", self._extents)
 
     @property
@@ -98,14 +99,17 @@ def draw_batch(
     dtype = enabled_dtype(sampler.precision)
     chains, start = prior.draw(keys, state.chains, sampler._extents, dtype)
     start = kept_split(start)
-    u, log_weights, lipschitz, _, noise = protocol_of(sampler.model).run(keys, state.params, start)
+    flowed = protocol_of(sampler.model).run(keys, state.params, start)
+    u, log_weights, lipschitz, _, noise, by_level = flowed
     diagnostics = dict(prior.draw_diagnostics(chains, start))
     if taken := diagnostics.keys() & sampler.observables.keys():
         raise InputError(f"the sampler itself reports {taken.pop()!r}: rename that observable")
     lipschitz = jnp.maximum(lipschitz, diagnostics.pop("lipschitz", 0))
     replicas = diagnostics.pop(REPLICA, None) if LADDER in diagnostics else None
     observables = observe_all(sampler.observables, u)
-    others = ({} if noise is None else {NOISE: noise}) | by_products(keys, start, u)
+    of_flow = {NOISE: noise, BY_LEVEL: by_level}
+    others = {name: each for name, each in of_flow.items() if each is not None}
+    others |= by_products(keys, start, u)
     table = Table._make([log_weights, lipschitz, None, replicas, observables, diagnostics, others])
     return state._replace(drawn=state.drawn + sampler.batch, chains=chains), u, table
 

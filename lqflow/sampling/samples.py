@@ -21,6 +21,7 @@ from lqflow.lattice.observables import plaquette, topological_charge, with_bound
 from lqflow.lattice.topology import flow_reference
 from lqflow.models.model import Model, without_flow
 from lqflow.models.priors import Prior
+from lqflow.models.stochastic import StochasticFlow, fractions
 from lqflow.runtime.memory import check_host_memory
 from lqflow.runtime.precision import Precision
 from lqflow.runtime.progress import progress_bar
@@ -104,7 +105,10 @@ class MeasuringStream(Stream):
         n = options.n
         if n < 2:
             raise InputError(f"errors need two or more samples, not {n}")
-        check_host_memory(n * _BYTES_PER_SAMPLE, f"keeping the weights of {n} samples")
+        levels = model.flow.levels if isinstance(model.flow, StochasticFlow) else 0
+        check_host_memory(
+            n * (1 + levels) * _BYTES_PER_SAMPLE, f"keeping the weights of {n} samples"
+        )
         if taken := _RESERVED & set(options.observables or ()):
             raise InputError(f"an observable cannot be called {taken.pop()!r}: choose another name")
         self.target = Action.of(model.action)
@@ -146,6 +150,7 @@ class MeasuringStream(Stream):
         return found
 
     def samples(self, table: Table) -> Samples:
+        flow = self.sampler.model.flow
         return analyse_samples(
             jax.random.split(self.key, 3)[2],
             self._completed(table),
@@ -154,6 +159,7 @@ class MeasuringStream(Stream):
             log_z_is_ratio=not self.source.prior.normalised,
             seconds_per_sample=self.seconds / max(self.drawn, 1),
             compile_seconds=self.compile_seconds,
+            fractions=fractions(flow) if isinstance(flow, StochasticFlow) else None,
         )
 
     def _completed(self, table: Table) -> Table:

@@ -18,6 +18,7 @@ from lqflow.lattice.interpolation import Interpolation
 from lqflow.models.model import Model, field_bytes, fitting_lattice, protocol_of
 from lqflow.models.priors import Haar, on_devices
 from lqflow.models.protocols import Level, Protocol, Weighted
+from lqflow.models.source_flow import SourceProtocol, slice_volume
 from lqflow.models.sources import Chains
 from lqflow.runtime import devices
 from lqflow.runtime.memory import check_memory
@@ -57,6 +58,7 @@ class Metrics(NamedTuple):
     """What one batch showed. `loss` is the mean of log q + S: the KL divergence minus ln Z.
 
     `alpha` is the weight of the control variate: 0 in the total gradient, 1 in the path gradient.
+    For a `SourceFlow`, `log_weight_variance` is var(R) and `loss` is var(R) - var(Q), per site.
     """
 
     loss: Scalar
@@ -76,8 +78,24 @@ class _Batch(NamedTuple):
     axis_name: str | None
 
 
-_Estimated = tuple[list[Params], PerField, PerField]
-"""The gradients that an estimator needs, and all log-weights and Lipschitz constants."""
+class _Estimated(NamedTuple):
+    """The gradients that an estimator needs, and the `Metrics` that a batch gives directly."""
+
+    gradients: list[Params]
+    loss: Scalar
+    ess: Scalar
+    log_weight_variance: Scalar
+    lipschitz: Scalar
+
+    @classmethod
+    def of(cls, gradients: list[Params], log_weights: PerField, bounds: PerField) -> "_Estimated":
+        weights = jnp.exp(log_weights - log_weights.max())
+        ess = weights.mean() ** 2 / (weights**2).mean()
+        return cls(gradients, -log_weights.mean(), ess, _variance(log_weights), bounds.max())
+
+
+def _variance(values: Array) -> Scalar:
+    return values.var(ddof=int(values.size > 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +131,8 @@ class Trainer:
             raise InputError("batch and microbatch must be 1 or more")
         if self.ramp < 0:
             raise InputError(f"ramp is a number of steps, 0 or more, not {self.ramp}")
+        if self._is_for_source and (self.ramp or self.estimator != "path"):
+            raise InputError('a flow for a source takes the estimator "path", and no ramp')
         if self.ramp and not protocol_of(self.model).invertible:
             raise InputError("a stochastic flow takes no ramp: give it more levels")
         if not 0 <= self.order <= 2:
@@ -133,6 +153,10 @@ class Trainer:
     @property
     def _extents(self) -> Lattice:
         return fitting_lattice(self.model, self.lattice)
+
+    @property
+    def _is_for_source(self) -> bool:
+        return isinstance(protocol_of(self.model), SourceProtocol)
 
     @property
     def _dtype(self) -> Any:
@@ -170,8 +194,8 @@ class Trainer:
         prior = on_devices(self.model.prior, self.batch, axis_name)
         chains, start = prior.draw(keys, state.chains, self._extents, self._dtype)
         batch = _Batch(keys, start, numbers, axis_name)
-        estimate = self._by_reinforce if self.estimator == "reinforce" else self._through_fields
-        gradients, log_weights, lipschitz = estimate(state, batch)
+        found = self._estimate(state, batch)
+        gradients = found.gradients
 
         if self.estimator == "control":
             alpha = state.moments.alpha
@@ -183,13 +207,12 @@ class Trainer:
         updates, opt_state = self.optimizer.update(gradient, state.opt_state, state.params)
         params = optax.apply_updates(state.params, updates)
 
-        weights = jnp.exp(log_weights - log_weights.max())
         metrics = Metrics(
-            loss=-log_weights.mean(),
-            ess=weights.mean() ** 2 / (weights**2).mean(),
-            log_weight_variance=log_weights.var(ddof=int(self.batch > 1)),
+            loss=found.loss,
+            ess=found.ess,
+            log_weight_variance=found.log_weight_variance,
             gradient_norm=optax.tree.norm(gradient),
-            lipschitz=lipschitz.max(),
+            lipschitz=found.lipschitz,
             alpha=alpha,
         )
         finite = jnp.isfinite(metrics.loss + metrics.gradient_norm + optax.tree.norm(params))
@@ -201,6 +224,17 @@ class Trainer:
         params = shrunk(protocol_of(self.model).whole.layer, params, 1 - _PULL * excess)
         counts = state.step + 1, state.skipped + ~good, jnp.where(good, 0, state.streak + 1)
         return TrainState(*counts, params, opt_state, moments, chains), metrics
+
+    def _estimate(self, state: TrainState, batch: _Batch) -> _Estimated:
+        if self._is_for_source:
+            return self._for_source(state, batch)
+        if self.estimator == "reinforce":
+            return self._by_reinforce(state, batch)
+        return self._through_fields(state, batch)
+
+    def _shares(self, batch: _Batch) -> PerField:
+        """The part that each field has in the gradient. Padding has none."""
+        return ((batch.numbers < self.batch) / self.batch).astype(batch.start.real.dtype)
 
     def _protocol_at(self, step: Int[Array, ""]) -> Protocol:
         model = self.model
@@ -234,11 +268,32 @@ class Trainer:
             seen = protocol.run(keys, state.params, start, carry)
             return seen.gradients, (seen.log_weights, seen.lipschitz)
 
-        shares = ((batch.numbers < self.batch) / self.batch).astype(batch.start.real.dtype)
+        shares = self._shares(batch)
         gradients, seen = self._in_microbatches(measure, batch.keys, batch.start, shares)
         # Every exchange makes the devices wait, so the weights ride along with the gradient.
         gradients, (log_weights, lipschitz) = self._over_devices(batch, gradients, seen)
-        return gradients, log_weights, lipschitz
+        return _Estimated.of(gradients, log_weights, lipschitz)
+
+    def _for_source(self, state: TrainState, batch: _Batch) -> _Estimated:
+        """A flow of first order has even weights, and no bound to keep."""
+        protocol = protocol_of(self.model)
+        assert isinstance(protocol, SourceProtocol)
+
+        def measure(keys: PRNGKeyArray, u: Field, shares: PerField) -> tuple[Params, list[Array]]:
+            gradient, remainders, change = protocol.path_gradient(keys, state.params, u, shares)
+            return gradient, [change, *remainders.T]
+
+        shares = self._shares(batch)
+        gradient, seen = self._in_microbatches(measure, batch.keys, batch.start, shares)
+        gradient, (change, *of_slices) = self._over_devices(batch, gradient, seen)
+        remainders = jnp.stack(of_slices)
+        sites = slice_volume(batch.start)
+        if not protocol.flow.source.per_slice:
+            sites *= len(remainders)
+            remainders = remainders.mean(0)
+        variance = sites * _variance(remainders)
+        one = jnp.ones_like(variance)
+        return _Estimated([gradient], change.mean(), one, variance, 0 * one)
 
     def _by_reinforce(self, state: TrainState, batch: _Batch) -> _Estimated:
         """The weights of the whole batch come first, since each sample's factor needs them all."""
@@ -257,7 +312,7 @@ class Trainer:
         gradient, _ = self._in_microbatches(differentiate, batch.keys, u, own_factors)
         if batch.axis_name is not None:
             gradient = jax.lax.psum(gradient, batch.axis_name)
-        return [gradient], log_weights, lipschitz
+        return _Estimated.of([gradient], log_weights, lipschitz)
 
     def _in_microbatches(self, function: Callable[..., tuple], *arrays: Array) -> tuple[Any, Any]:
         """The sum of the function's first results, and its second ones for all samples."""

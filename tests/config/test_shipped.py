@@ -42,6 +42,8 @@ def test_shipped_models_are_those_of_their_presets_and_are_small():
         if config.flow.stochastic:
             flow = config.flow.stochastic.build(flow, 4, config.prior.defect.size)
             flow = dataclasses.replace(flow, schedule=model.flow.schedule)
+        if config.flow.source:
+            flow = config.flow.source.build(flow.layer, 4)
         parts = flow, config.prior.build(config.target, ()), config.target.build(())
         assert describe((model.flow, model.prior, model.action)) == describe(parts), name
     assert sum(path.stat().st_size for path in shipped_models().values()) < 10e6
@@ -108,6 +110,18 @@ def test_the_best_shift_flow_takes_an_ensemble_whose_extents_are_no_multiples_of
     found = lqflow.apply_run(model, files, tmp_path / "out", format="none", precision="single")
     assert found.log_weight_variance.value < found.log_weight_variance_without_flow.value / 3
     assert_agrees(found.log_z_without_flow, found.log_z.value, 0.1)
+
+
+@pytest.mark.slow
+def test_the_slice_flow_cuts_the_variance_on_a_lattice_that_it_never_saw():
+    model = lqflow.load("su3-4d-slice")
+    prior = dataclasses.replace(model.prior, updates=2, thermalisation=60)
+    options = {"lattice": "6^3x8", "n": 60, "chains": 2, "precision": "single"}
+    with warnings.catch_warnings(action="ignore", category=lqflow.StatisticsWarning):
+        found = lqflow.correlate(prior, model, **options)
+    assert found.gain[2:5].mean() > 20
+    for distance in 0, 1:
+        assert_agrees((found.correlator - found.without_flow)[distance], 0, 2e-5)
 
 
 @pytest.mark.slow

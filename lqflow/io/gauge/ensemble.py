@@ -13,7 +13,7 @@ from lqflow.io.gauge.listing import Paths, chains_by_name, listed
 from lqflow.io.gauge.names import real_folders
 from lqflow.io.gauge.records import Record, is_open, read_record, recorded_job
 from lqflow.lattice.action import Action, ActionSum, gauge_action_of
-from lqflow.lattice.actions import GaugeAction
+from lqflow.lattice.actions import GaugeAction, shape_of
 from lqflow.runtime import hosts
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def _plain(action: Any) -> Action:
     gauge = gauge_action_of(action)
     if gauge is None:
         return Action.of(action)
-    return GaugeAction(gauge.beta, gauge.c1, open_time=gauge.open_time, defect=gauge.defect)
+    return GaugeAction(gauge.beta, **shape_of(gauge))
 
 
 def _quarks_in(description: dict[str, Any]) -> "list[Quarks]":
