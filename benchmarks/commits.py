@@ -24,6 +24,8 @@ WORK = {
     "spectral-path": ("a training step of `Spectral`", 4, 2 * 4),
     "spectral-total": ("the same with the total gradient", 4, 2 * 4),
     "heatbath": ("heatbath and four overrelaxations, double", 8, 5 * worker.UPDATES),
+    "heatbath-su6": ("the same for SU(6)", 8, 5 * worker.UPDATES),
+    "staple-su6": ("a staple layer of SU(6) with its gradient", 8, 1 / 16),
     "wilson-flow": ("Wilson flow, double", 8, worker.FLOW_STEPS),
 }
 LARGER = ("sample", "heatbath", "wilson-flow")

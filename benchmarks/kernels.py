@@ -70,15 +70,6 @@ def _on_links(a: jax.Array) -> Iterator[Kernel]:
     product = functools.partial(matrices.product, layout=Layout.ROWS)
     yield Kernel("product", count, PRODUCT, product, (a, b), jnp.matmul, False)
     yield Kernel("exp", count, 4 * PRODUCT, matrices.exp, (x,), jax.scipy.linalg.expm)
-    yield Kernel(
-        "stage of a flow",
-        count,
-        6 * PRODUCT,
-        matrices.gradient_flow_stage,
-        (x, a, b, noise(2)),
-        None,
-        False,
-    )
     yield Kernel("unitarising", count, PRODUCT, matrices.unitarise, (a,), None, False)
     inputs = a, b, noise(4, 19, count)
     yield Kernel("spectral transform", count, 12 * PRODUCT, spectral, inputs, plain_spectral)

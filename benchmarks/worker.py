@@ -46,9 +46,24 @@ def work(name: str, lattice: tuple[int, ...]) -> None:
         model = lqflow.Model(flow, flow.init(key), haar, action, lattice)
         options = {"batch": 4, "estimator": name.removeprefix("spectral-"), "progress": tick}
         lqflow.train(key, model, optax.adam(1e-4), steps=many, **options)
-    elif name == "heatbath":
-        prior = lqflow.Heatbath("su3", 6.0, UPDATES, overrelaxation=4, thermalisation=2)
+    elif name.startswith("heatbath"):
+        theory = ("su6", 24.95) if name.endswith("su6") else ("su3", 6.0)
+        prior = lqflow.Heatbath(*theory, UPDATES, overrelaxation=4, thermalisation=2)
         lqflow.sample_prior(key, prior, lattice, many, batch=1, progress=tick)
+    elif name == "staple-su6":
+        layer = lqflow.Staple(mask, stout=0.02)
+        u = lqflow.Group("su6").haar(key, (*lattice, dims))
+
+        @jax.jit
+        @jax.value_and_grad
+        def loss(params: object, u: jax.Array) -> jax.Array:
+            flowed, log_det, lipschitz = layer.watch(params, u)
+            return lqflow.link_trace(flowed) - log_det + lipschitz
+
+        params = layer.init(key)
+        while True:
+            jax.block_until_ready(loss(params, u))
+            tick()
     elif name == "wilson-flow":
         jax.config.update("jax_enable_x64", True)
         u = haar.group.haar(key, (*lattice, dims))

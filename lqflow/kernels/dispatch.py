@@ -29,6 +29,9 @@ Result = TypeVar("Result")
 TUNED = (2, 3)
 """The sizes of matrices for which every kernel is native."""
 
+OPERATOR_SIZES = range(2, 13)
+"""Those for which a residual layer's derivative and Jacobian are. Larger ones suit BLAS better."""
+
 Function: TypeAlias = Callable[..., Sequence[Array]]
 """A function from arrays to arrays. It must not use a traced array that is not an argument."""
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 from lqflow.kernels import dispatch
 from lqflow.kernels.carried import flat
 from lqflow.kernels.haar import is_default_key
+from lqflow.kernels.images import image_labels, plan_of_images, space_in_lanes
 from lqflow.kernels.lines import (
     Line,
     Weights,
@@ -78,19 +79,20 @@ def sweep(
         return (_sweep_in_jax(key, u, own, factor, sweeps // period, period),)
 
     def native(words: Array, u: Field, factor: Array, *arrays: Array) -> tuple[Field]:
-        words = jax.lax.bitcast_convert_type(words, jnp.int32)
-
-        def one_sweep(number: Array, links: Array) -> Array:
-            for c, (link, staples) in enumerate(shapes):
-                sites = arrays[c]
-                weights = arrays[count + c]
-                plan = lines_plan(u.shape, sites.shape[1], (staples,), len(weights), also=link)
-                control = jnp.array([*words, number * count + c, number % period == 0], np.int32)
-                inputs = [sites, links, weights, factor, control]
-                (links,) = dispatch.call("heatbath", plan, inputs, [links], in_place={1: 0})
-            return links
-
-        return (jax.lax.fori_loop(0, sweeps, one_sweep, flat(u)).reshape(u.shape),)
+        plan = [count]
+        inputs = []
+        for (link, staples), sites, weights in zip(shapes, arrays, arrays[count:], strict=False):
+            plan += list(
+                lines_plan(u.shape, sites.shape[1], (staples,), len(weights), also=(link,))
+            )
+            inputs += [sites, weights]
+        control = jnp.array([*jax.lax.bitcast_convert_type(words, jnp.int32), sweeps], np.int32)
+        inputs += [flat(u), factor, control]
+        labels = image_labels(sublattices, u.dtype)
+        plan += [*plan_of_images(labels), period]
+        outputs = [inputs[-3], *([space_in_lanes([u.size], u.dtype)] if labels else [])]
+        links, *_ = dispatch.call("heatbath", plan, inputs, outputs, in_place={2 * count: 0})
+        return (links.reshape(u.shape),)
 
     arrays = [colour.sites.coordinates for colour in colours]
     arrays += [colour.weights for colour in colours]

@@ -77,7 +77,7 @@ def link_jacobian(x: Vectors, d: Operators, *, operators: bool = False) -> LinkJ
             return dispatch.pullback_of(in_jax)(inputs, cotangents, wanted)
         return dispatch.call("link_jacobian_pullback", plan, [*inputs, cotangents[0]], inputs)
 
-    fits = plan[0] in dispatch.TUNED and x.size > 0
+    fits = plan[0] in dispatch.OPERATOR_SIZES and x.size > 0
     log_det, lipschitz, *matrices = dispatch.run([x, d], in_jax, native, pullback, fits=fits)
     return LinkJacobian(log_det, jax.lax.stop_gradient(lipschitz), *matrices)
 

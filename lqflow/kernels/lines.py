@@ -6,6 +6,7 @@ the product of the links along a path, that is, a Wilson line.
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from lqflow.kernels import dispatch
 from lqflow.kernels.carried import flat
+from lqflow.kernels.images import image_labels, plan_of_images, space_in_lanes
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.planar import Field, from_planar, to_planar
 from lqflow.kernels.products import sum_products
@@ -32,6 +34,7 @@ Coordinates = Int[Array, "axes sites"]
 Word = tuple[Read, ...]  # the factors of a product
 
 _LONGEST_PRODUCT = 6  # a gradient forms a product anew for each factor, so longer ones are cut
+_READS_FOR_A_COPY = 3  # of each link, from which the native kernel first puts a field in lanes
 
 
 class Line(NamedTuple):
@@ -209,10 +212,10 @@ def lines_plan(
     sums: Sums,
     weights: int,
     patch: Sublattices | None = None,
-    also: Link | None = None,
+    also: tuple[Link, ...] = (),
     wanted: tuple[bool, ...] | None = None,
 ) -> Int[np.ndarray, " plan"]:
-    """The native kernel's plan: a stencil, the program for the sums, and the link `also` if given.
+    """The native kernel's plan: a stencil, the program for the sums, and the links `also`.
 
     With `wanted`, the program is the pullback's. It says which of the field, any patch and the
     weights need a cotangent, in that order.
@@ -229,7 +232,7 @@ def lines_plan(
         program = sums_program(terms, len(sums))
     else:
         program = pullback_program(terms, np.flatnonzero(wanted[:-1]), wanted[-1])
-    further = stencil.find(also)[1:] if also else ()
+    further = [stencil.find(link)[1] for link in also]
     return stencil.plan([len(sums), weights, *program, *further])
 
 
@@ -257,20 +260,33 @@ def _run(
     ) -> list[Array]:
         return [sites, flat(u), *map(from_planar, values), weights]
 
+    def images(*copied: Array) -> tuple[list[int], list[jax.ShapeDtypeStruct]]:
+        """The plan and the space for copies of these arrays in lanes, where those pay."""
+        links = len({link for lines in sums for line in lines for link in line.links})
+        matrices = math.prod(u.shape[:-2]) + (len(where.links) * count if where else 0)
+        pays = links * count >= _READS_FOR_A_COPY * matrices
+        labels = image_labels([sites.sublattice], u.dtype) if pays else None
+        space = space_in_lanes([array.size for array in copied], u.dtype)
+        return plan_of_images(labels), [space] if labels else []
+
     def native(*inputs: Array) -> Sequence[Array]:
-        full_plan = np.append(plan(), layout)
-        (found,) = dispatch.call("line_sums", full_plan, native_inputs(*inputs), [result])
+        arrays = native_inputs(*inputs)
+        of_images, space = images(*arrays[1:-1])
+        full_plan = np.append(plan(), [*of_images, layout])
+        found, *_ = dispatch.call("line_sums", full_plan, arrays, [result, *space])
         return [layout.from_native(found)]
 
     def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], wanted: Any) -> list[Any]:
         arrays = native_inputs(*inputs)
         flags = (*wanted[2:], wanted[1])  # in the order of `arrays`, where the weights come last
-        full_plan = np.append(plan(wanted=flags), [layout, *flags])
         outputs = list(itertools.compress(arrays[1:], flags))
         if not wanted[1] and all(len(line.path) == 1 for each in sums for line in each):
             arrays[1] = jnp.zeros(0, u.dtype)  # not read, and so it need not be stored
+        of_images, space = images(*arrays[1:-1], *outputs[: sum(flags[:-1])])
+        full_plan = np.append(plan(wanted=flags), [*of_images, layout, *flags])
         arrays.append(layout.to_native(cotangents[0]))
-        found = iter(dispatch.call("line_sums_pullback", full_plan, arrays, outputs))
+        results = dispatch.call("line_sums_pullback", full_plan, arrays, outputs + space)
+        found = iter(results[: len(outputs)])
         by_field = next(found).reshape(inputs[2].shape) if wanted[2] else None
         by_patch = [to_planar(next(found)) if each else None for each in wanted[3:]]
         by_weights = next(found, None)

@@ -164,4 +164,4 @@ def _run(
         full_plan = [*plan, len(given) == 2]
         return call_planar("loop_polynomial_pullback", full_plan, [*inputs, *given], inputs)
 
-    return dispatch.run(inputs, in_jax, native, pullback, fits=n in dispatch.TUNED)
+    return dispatch.run(inputs, in_jax, native, pullback, fits=n in dispatch.OPERATOR_SIZES)

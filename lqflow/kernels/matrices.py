@@ -135,7 +135,7 @@ def small_exp(x: algebra.Coordinates, *links: Planar) -> Planar:
 @dispatch.traced_once
 def exp(x: Matrices) -> Matrices:
     """exp X, by scaling and squaring. The result is NaN if the norm of X exceeds 8e7."""
-    return _exponential(lambda x: (in_planar_layout(_exp, x),), Layout.ROWS, x)
+    return _exponential(lambda x: (in_planar_layout(planar_exp, x),), Layout.ROWS, x)
 
 
 @dispatch.traced_once
@@ -143,7 +143,7 @@ def move_links(x: Matrices, u: Matrices) -> Matrices:
     """exp(X) U on every link, for an X of any size."""
 
     def in_jax(x: Array, u: Array) -> tuple[Array]:
-        return (in_planar_layout(lambda x, u: mul(_exp(x), u), x, u),)
+        return (in_planar_layout(lambda x, u: mul(planar_exp(x), u), x, u),)
 
     return _exponential(in_jax, Layout.ROWS, x, u)
 
@@ -173,7 +173,7 @@ def _largest_of_batch(_: int, __: list[bool], counts: Array) -> tuple[Array, boo
 
 
 @jax.custom_jvp
-def _exp(x: Planar) -> Planar:
+def planar_exp(x: Planar) -> Planar:
     result, squarings = _scaled_exp(x)
 
     def square(k: Array, m: Planar) -> Planar:
@@ -182,7 +182,7 @@ def _exp(x: Planar) -> Planar:
     return jax.lax.fori_loop(0, _largest(squarings.astype(np.int32)), square, result)
 
 
-@_exp.defjvp
+@planar_exp.defjvp
 def _exp_jvp(primals: tuple[Planar], tangents: tuple[Planar]) -> tuple[Planar, Planar]:
     """JAX can reverse only a loop of fixed length."""
 
@@ -196,31 +196,6 @@ def _exp_jvp(primals: tuple[Planar], tangents: tuple[Planar]) -> tuple[Planar, P
         return jax.lax.fori_loop(0, _MOST_SQUARINGS, square, result)
 
     return jax.jvp(with_fixed_loop, primals, tangents)
-
-
-@dispatch.traced_once
-def gradient_flow_stage(
-    x: Matrices, staples: Matrices, u: Matrices, factors: Float[Array, " 2"]
-) -> tuple[Matrices, Matrices]:
-    """One Runge-Kutta stage of the Wilson flow: X' = a X + b Z, and U' = exp(X') U.
-
-    Z is the part of `staples` · U† that lies in the algebra, and a and b are the `factors`.
-    """
-    plan = _plan(Layout.ROWS, x, staples, u)
-
-    def in_jax(x: Matrices, staples: Matrices, u: Matrices, factors: Array) -> tuple[Array, Array]:
-        def of_planar(x: Planar, staples: Planar, u: Planar) -> tuple[Planar, Planar]:
-            x = factors[0] * x + factors[1] * algebra.project(mul(staples, dagger(u)))
-            return x, mul(_exp(x), u)
-
-        return in_planar_layout(of_planar, x, staples, u)
-
-    def native(*inputs: Array) -> Sequence[Array]:
-        full_plan = [*(plan or ()), Layout.ROWS, Layout.ROWS]
-        return dispatch.call("drift", full_plan, inputs, inputs[:2], in_place={0: 0, 2: 1})
-
-    x, u = dispatch.run([x, staples, u, factors], in_jax, native, fits=plan is not None)
-    return x, u
 
 
 @dispatch.traced_once

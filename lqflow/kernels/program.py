@@ -8,7 +8,7 @@ is another such program, which adds to each link once.
 import collections
 import enum
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 
@@ -39,13 +39,12 @@ class Code(enum.IntEnum):
 
     READ = 0
     MULTIPLY = 1
-    READ_AND_MULTIPLY = 2
-    SCALE = 3
-    CLEAR = 4
-    WRITE_SUM = 5
-    READ_COTANGENT = 6
-    WRITE_WEIGHT = 7
-    ADD_TO_LINK = 8
+    SCALE = 2
+    CLEAR = 3
+    WRITE_SUM = 4
+    READ_COTANGENT = 5
+    WRITE_WEIGHT = 6
+    ADD_TO_LINK = 7
 
 
 class _Value(NamedTuple):
@@ -56,6 +55,19 @@ class _Value(NamedTuple):
 
     def adjoint(self, wanted: bool = True) -> "_Value":
         return _Value(self.number, self.dagger != wanted)
+
+
+class _Instruction(NamedTuple):
+    """`values` are the numbers of the result and of the two operands."""
+
+    code: Code
+    form: int
+    values: tuple[int, int, int]
+    index: int  # type: ignore[assignment]
+
+    def must_follow(self, earlier: "_Instruction") -> bool:
+        results = {self.values[0], earlier.values[0]} - {_NONE.number}
+        return bool(results & set(self.values) & set(earlier.values))
 
 
 _NONE = _Value(-1)
@@ -80,7 +92,7 @@ class _Writer:
     """Writes instructions on values, and at the end gives each value a slot."""
 
     def __init__(self, terms: Sequence[Term]) -> None:
-        self._instructions: list[tuple[Code, int, tuple[int, ...], int]] = []
+        self._instructions: list[_Instruction] = []
         self._numbers = itertools.count()
         self._values: dict[Word, _Value] = {}
         self._totals: dict[object, _Value] = {}
@@ -123,10 +135,13 @@ class _Writer:
         b: _Value = _NONE,
         *,
         add: bool = False,
+        scaled: bool = False,
         index: int = 0,
     ) -> _Value:
-        form = a.dagger | b.dagger << 1 | add << 2  # the bits that native/program.hpp reads
-        self._instructions.append((code, form, (result.number, a.number, b.number), index))
+        form = a.dagger | b.dagger << 1 | add << 2 | scaled << 3  # as `Form` in native/matrix.hpp
+        self._instructions.append(
+            _Instruction(code, form, (result.number, a.number, b.number), index)
+        )
         return result
 
     def new_value(self) -> _Value:
@@ -140,52 +155,43 @@ class _Writer:
         begun = self.begun(name)
         return self._totals.setdefault(name, self.new_value()), begun
 
-    def value(self, word: Word, fused: bool) -> _Value:
+    def value(self, word: Word) -> _Value:
         """The value that holds a product, which is computed at its first use."""
         word, flipped = _canonical(word)
         if word not in self._values:
             if len(word) == 1:
                 result = self.emit(Code.READ, self.new_value(), index=word[0].link)
             else:
-                result = self.product(word, fused)
+                left, right = map(self.value, self.halves_of(word))
+                result = self.multiply(left, right)
             self._values[word] = result
         return self._values[word].adjoint(flipped)
 
-    def product(self, word: Word, fused: bool, into: tuple[_Value, bool] | None = None) -> _Value:
-        """Multiply a word's two halves, into a new value or `into` a `total`.
-
-        If `fused`, a link that nothing else needs is read straight into the product.
-        """
+    def halves_of(self, word: Word) -> tuple[Word, Word]:
         canonical, flipped = _canonical(word)
-        left, right = _adjoints(self.halves[canonical]) if flipped else self.halves[canonical]
-        result, add = into or (self.new_value(), False)
-        if (
-            fused
-            and not into
-            and self._is_link_used_once(right)
-            and not self._is_link_used_once(left)
-        ):
-            # Only the left factor can be read in this way, so form the adjoint product.
-            left, right = _adjoints((left, right))
-            result = result.adjoint()
-        b = self.value(right, fused)
-        if not (fused and self._is_link_used_once(left)):
-            return self.emit(Code.MULTIPLY, result, self.value(left, fused), b, add=add)
-        ((_, link, backward),) = left
-        a = _NONE.adjoint(backward)
-        return self.emit(Code.READ_AND_MULTIPLY, result, a, b, add=add, index=link)
+        return _adjoints(self.halves[canonical]) if flipped else self.halves[canonical]
 
-    def _is_link_used_once(self, word: Word) -> bool:
-        return len(word) == 1 and self.uses[_canonical(word)[0]] == 1
+    def is_used_once(self, word: Word) -> bool:
+        """Whether a line is a product that one term alone needs."""
+        return len(word) > 1 and len(self.lines[word]) == self.uses[_canonical(word)[0]] == 1
+
+    def multiply(
+        self, a: _Value, b: _Value, into: object = None, weight: int = NO_WEIGHT
+    ) -> _Value:
+        """a b times any weight, as a new value or added to the `total` with the name `into`."""
+        result, add = (self.new_value(), False) if into is None else self.total(into)
+        scaled = weight != NO_WEIGHT
+        return self.emit(Code.MULTIPLY, result, a, b, add=add, scaled=scaled, index=max(weight, 0))
 
     def finish(self) -> list[int]:
         """The number of slots, the number of instructions, and then the instructions."""
-        last_use = {v: k for k, (_, _, values, _) in enumerate(self._instructions) for v in values}
+        instructions = list(_interleaved(self._instructions))
+        last_use = {v: k for k, (_, _, values, _) in enumerate(instructions) for v in values}
         slots = {_NONE.number: 0}
         count = 1
         free: list[int] = []
         plan: list[int] = []
-        for k, (code, form, values, index) in enumerate(self._instructions):
+        for k, (code, form, values, index) in enumerate(instructions):
             result = values[0]
             if result not in slots and free:
                 slots[result] = free.pop()
@@ -194,7 +200,30 @@ class _Writer:
                 count += 1
             plan += [code, form, *(slots[v] for v in values), index]
             free += [slots[v] for v in dict.fromkeys(values) if v >= 0 and last_use[v] == k]
-        return [count, len(self._instructions), *plan]
+        return [count, len(instructions), *plan]
+
+
+def _interleaved(instructions: Iterable[_Instruction]) -> Iterator[_Instruction]:
+    """A product of the one before it would stall the processor, so another goes between them."""
+    latest = _NONE.number
+    held: _Instruction | None = None
+    for each in instructions:
+        is_product = each.code == Code.MULTIPLY
+        if held and each.must_follow(held):
+            yield held
+            latest = held.values[0]
+            held = None
+        if is_product and not held and latest in each.values[1:]:
+            held = each
+            continue
+        yield each
+        if is_product:
+            if held:
+                yield held
+            latest = (held or each).values[0]
+            held = None
+    if held:
+        yield held
 
 
 def sums_program(terms: Sequence[Term], sums: int) -> list[int]:
@@ -218,13 +247,13 @@ def sums_program(terms: Sequence[Term], sums: int) -> list[int]:
     for number in sorted(set(range(sums)) - set(missing)):
         writer.emit(Code.WRITE_SUM, a=writer.emit(Code.CLEAR, writer.new_value()), index=number)
     for word, uses in writer.lines.items():
-        used_once = len(word) > 1 and len(uses) == writer.uses[_canonical(word)[0]] == 1
         for _, number, weight in uses:
             missing[number] -= 1
-            if used_once and weight == NO_WEIGHT:
-                writer.product(word, True, writer.total(number))
+            if writer.is_used_once(word):
+                left, right = map(writer.value, writer.halves_of(word))
+                writer.multiply(left, right, number, weight)
             else:
-                waiting[number].append((writer.value(word, True), weight))
+                waiting[number].append((writer.value(word), weight))
             if not missing[number]:
                 total = add_up(number) if waiting[number] else writer.total(number)[0]
                 writer.emit(Code.WRITE_SUM, a=total, index=number)
@@ -252,35 +281,56 @@ def pullback_program(terms: Sequence[Term], arrays: Iterable[int], weights: bool
         if len(word) == 1:
             writer.emit(Code.ADD_TO_LINK, a=gradient, index=word[0].link)
             return
-        left, right = writer.halves[word]
-        if moves(left):
-            add_share(left, gradient, writer.value(right, False).adjoint())
-        if moves(right):
-            add_share(right, writer.value(left, False).adjoint(), gradient)
+        share_out(*writer.halves[word], gradient)
 
-    def add_share(word: Word, a: _Value, b: _Value) -> None:
+    def share_out(left: Word, right: Word, gradient: _Value, weight: int = NO_WEIGHT) -> None:
+        """Give both halves of a product their shares of its gradient times the weight."""
+        if moves(left):
+            add_share(left, gradient, writer.value(right).adjoint(), weight)
+        if moves(right):
+            add_share(right, writer.value(left).adjoint(), gradient, weight)
+
+    def add_share(word: Word, a: _Value, b: _Value, weight: int) -> None:
         word, flipped = _canonical(word)
-        total, begun = writer.total(word)
         factors = (b.adjoint(), a.adjoint()) if flipped else (a, b)
-        writer.emit(Code.MULTIPLY, total, *factors, add=begun)
+        writer.multiply(*factors, word, weight)
         pass_on(word)
 
-    for word, uses in writer.lines.items():
+    def add_scaled(word: Word, gradient: _Value, weight: int) -> None:
         canonical, flipped = _canonical(word)
+        total, begun = writer.total(canonical)
+        writer.emit(Code.SCALE, total, gradient.adjoint(flipped), add=begun, index=weight)
+
+    def share_out_with_weight(left: Word, right: Word, gradient: _Value, weight: int) -> None:
+        """The share of the longer half also gives the weight's, so the line is never formed."""
+        if len(left) < len(right):
+            left, right = _adjoints((left, right))
+            gradient = gradient.adjoint()
+        share = writer.multiply(gradient, writer.value(right).adjoint())
+        writer.emit(Code.WRITE_WEIGHT, a=writer.value(left), b=share, index=weight)
+        if moves(right):
+            add_share(right, writer.value(left).adjoint(), gradient, weight)
+        if moves(left):
+            add_scaled(left, share, weight)
+            pass_on(_canonical(left)[0])
+
+    for word, uses in writer.lines.items():
         for _, number, weight in uses:
             by_weight = weights and weight != NO_WEIGHT
-            by_links = moves(word)
-            if (by_weight or by_links) and number not in cotangents:
-                cotangents[number] = writer.emit(
-                    Code.READ_COTANGENT, writer.new_value(), index=number
-                )
+            if not (by_weight or moves(word)):
+                continue
+            if number not in cotangents:
+                read = writer.emit(Code.READ_COTANGENT, writer.new_value(), index=number)
+                cotangents[number] = read
+            gradient = cotangents[number]
+            if writer.is_used_once(word):
+                share = share_out_with_weight if by_weight else share_out
+                share(*writer.halves_of(word), gradient, weight)
+                continue
             if by_weight:
-                line = writer.value(word, False)
-                writer.emit(Code.WRITE_WEIGHT, a=line, b=cotangents[number], index=weight)
-            if by_links:
-                total, begun = writer.total(canonical)
-                share = cotangents[number].adjoint(flipped)
-                writer.emit(Code.SCALE, total, share, add=begun, index=weight)
-        if moves(word):
-            pass_on(canonical)
+                writer.emit(Code.WRITE_WEIGHT, a=writer.value(word), b=gradient, index=weight)
+            if moves(word):
+                add_scaled(word, gradient, weight)
+        if moves(word) and not writer.is_used_once(word):
+            pass_on(_canonical(word)[0])
     return writer.finish()

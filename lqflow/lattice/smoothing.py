@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from lqflow.errors import InputError
 from lqflow.groups.group import project_to_group
-from lqflow.kernels.matrices import gradient_flow_stage
-from lqflow.lattice.couplings import Couplings, add_staples
+from lqflow.kernels.gradient_flow import gradient_flow
+from lqflow.lattice.couplings import Couplings, Terms, add_staples
 from lqflow.lattice.defects import on_boundary
 from lqflow.lattice.geometry import Field, lattice_of
 from lqflow.lattice.link_axes import check_link_axes
@@ -31,10 +31,8 @@ _STABLE = 2.0
 _MOST_STEPS = 10**7
 
 
-def _staple_sums(
-    u: Field, c1: float, open_time: bool, rho: StapleWeights | None = None
-) -> tuple[Float[Array, ""], Field]:
-    """The staples that move each link, as a common factor and a field."""
+def _staples(u: Field, c1: float, open_time: bool, rho: StapleWeights | None = None) -> list[Terms]:
+    """The staples that move the links of each direction."""
     lattice = lattice_of(u)
     sites = all_sites(u)
     couplings = Couplings.of(u.shape[-1], c1, open_time)  # β = N gives each staple the weight 1
@@ -51,7 +49,15 @@ def _staple_sums(
             doubled = jnp.where(on_boundary(sites, lattice), 2 * terms.weights, terms.weights)
             terms = terms._replace(weights=doubled)
         each_direction.append(terms)
-    return add_staples(u, each_direction)
+    return each_direction
+
+
+def _moved(u: Field, staples: list[Terms], stages: list[tuple[float, float]], steps: int) -> Field:
+    """`gradient_flow` along these staples."""
+    factor = staples[0].factor
+    numbers = jnp.array([[a, b * factor] for a, b in stages], factor.dtype)
+    weights = jnp.concatenate([each.weights for each in staples])
+    return gradient_flow(u, [each.lines for each in staples], weights, numbers, steps)
 
 
 @on_any_mesh
@@ -65,19 +71,10 @@ def stout_smear(u: Field, rho: ArrayLike, steps: int = 1, *, open_time: bool = F
     """
     check_link_axes(u)
     weights = _checked_rho(rho, len(lattice_of(u)))
-    count = _checked_steps(steps)
-
-    def step(_: Array, u: Field) -> Field:
-        if weights.ndim == 0:
-            factor, sums = _staple_sums(u, 0, open_time)
-            factor = float(weights) * factor
-        else:
-            factor, sums = _staple_sums(u, 0, open_time, weights)
-        factors = jnp.array([0, factor], factor.dtype)
-        _, smeared = gradient_flow_stage(jnp.zeros_like(u), sums, u, factors)
-        return smeared
-
-    return jax.lax.fori_loop(0, count, step, jnp.asarray(u))
+    u = jnp.asarray(u)
+    if weights.ndim == 0:
+        return _moved(u, _staples(u, 0, open_time), [(0, float(weights))], _checked_steps(steps))
+    return _moved(u, _staples(u, 0, open_time, weights), [(0, 1)], _checked_steps(steps))
 
 
 @on_any_mesh
@@ -102,7 +99,7 @@ def ape_smear(u: Field, alpha: ArrayLike, steps: int = 1, *, open_time: bool = F
     moves[-1, -1] &= not open_time
 
     def step(_: Array, u: Field) -> Field:
-        factor, sums = _staple_sums(u, 0, open_time, weights)
+        factor, sums = add_staples(u, _staples(u, 0, open_time, weights))
         return jnp.where(moves[..., None, None], project_to_group(kept * u + factor * sums), u)
 
     return jax.lax.fori_loop(0, _checked_steps(steps), step, jnp.asarray(u))
@@ -188,17 +185,10 @@ def wilson_flow(
 def _flow(u: Field, step: float, count: int, c1: float, open_time: bool) -> WilsonFlow:
     energy_of = functools.partial(clover_energy, open_time=open_time)
     # Each stage of the scheme is X <- a X + b step Z and then U <- exp(X) U. These are a and b.
-    stages = jnp.array([[0, 1 / 4], [-17 / 9, 8 / 9], [-1, 3 / 4]], u.real.dtype)
-
-    def stage(state: tuple[Field, Field], numbers: Array) -> tuple[tuple[Field, Field], None]:
-        u, x = state
-        a, b = numbers
-        factor, sums = _staple_sums(u, c1, open_time)
-        x, u = gradient_flow_stage(x, sums, u, jnp.array([a, b * step * factor], factor.dtype))
-        return (u, x), None
+    stages = [(0, step / 4), (-17 / 9, step * 8 / 9), (-1, step * 3 / 4)]
 
     def advance(u: Field, _: None) -> tuple[Field, Array]:
-        (u, _x), _ = jax.lax.scan(stage, (u, jnp.zeros_like(u)), stages)
+        u = _moved(u, _staples(u, c1, open_time), stages, 1)
         return u, energy_of(u)
 
     end, later_energies = jax.lax.scan(advance, u, length=count)

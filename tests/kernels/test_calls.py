@@ -61,6 +61,8 @@ def calls():
     with native(), threads, mock.patch.object(dispatch, "call", record):
         jax.eval_shape(lambda params: every_kernel(params, (2, 2)), random_params(FLOW, 0.05))
     assert len(found) == 24
+    # A kernel that holds images in its lanes needs sites that have such.
+    found["gradient_flow"].inputs[0][:] = np.indices((1, 2, 2)).reshape(3, -1)
     return found
 
 

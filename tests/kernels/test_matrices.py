@@ -8,13 +8,13 @@ from lqflow.kernels.haar import haar
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.matrices import (
     exp,
-    gradient_flow_stage,
     move_links,
     product,
     small_exp,
     unitarise,
 )
 from lqflow.kernels.planar import to_planar
+from lqflow.lattice import smoothing
 from tests import reference
 from tests.helpers import assert_close, slow
 from tests.kernels.compare import (
@@ -81,16 +81,25 @@ def test_unitarising_equals_jax(n, dtype):
     check_against_jax(unitarise, *cases, roundings=100)
 
 
-@PRECISIONS
-@SIZES
-def test_a_stage_of_a_flow_equals_jax(n, dtype):
-    m, staples = noise(0, (2, COUNT, n, n))
-    x = reference.to_algebra(m)
-    u = reference.random_links(1, (COUNT,), n)
-    cold = np.eye(n) + 0 * u
-    factors = np.array([-0.7, 0.3])
-    cases = [cast(dtype, *each, factors) for each in ((x, staples, u), (0 * x, 6 * cold, cold))]
-    check_against_jax(gradient_flow_stage, *cases, roundings=100)
+@pytest.mark.parametrize(
+    ("n", "lattice", "open_time", "dtype"),
+    [
+        (1, (4, 2, 4), False, np.complex64),
+        (2, (3, 5), True, np.complex128),
+        (3, (2, 4, 2, 2), True, np.complex128),
+        (3, (3, 3), False, np.complex64),
+        (5, (4, 2), False, np.complex128),
+    ],
+)
+def test_smearing_and_the_wilson_flow_equal_jax(n, lattice, open_time, dtype):
+    """Odd extents have no images, so their links are gathered."""
+
+    def smoothed(u):
+        flowed = smoothing._flow.__wrapped__(u, 0.1, 1, 0.0, open_time).u
+        return smoothing.stout_smear(flowed, 0.4, 2, open_time=open_time)
+
+    starts = reference.random_field(0, lattice, n), reference.unit_field(lattice, n)
+    check_against_jax(smoothed, *([u.astype(dtype)] for u in starts), roundings=1000)
 
 
 @PRECISIONS

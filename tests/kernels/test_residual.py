@@ -6,6 +6,7 @@ from lqflow.kernels.loop_polynomial import LoopPolynomial, trace_polynomial
 from lqflow.kernels.planar import to_planar
 from lqflow.kernels.smearing import smearing_step
 from tests import reference
+from tests.helpers import slow
 from tests.kernels.compare import (
     PRECISIONS,
     cast,
@@ -17,7 +18,7 @@ from tests.kernels.compare import (
 
 COUNT = 141  # more than one chunk of a kernel, and no whole number of vectors
 POLYNOMIAL = LoopPolynomial(products=((1, 2), (2, 0), (3, 3)), traces=((1, 2), (1, 4), (4, 4)))
-SIZES = pytest.mark.parametrize("n", [2, 3])
+SIZES = pytest.mark.parametrize("n", [2, 3, slow(4), slow(6)])
 
 
 def differential(n):
@@ -43,7 +44,7 @@ def test_jacobian_and_its_pullback_equal_jax(n, dtype):
     check_against_jax(all_kinds, cast(dtype, x, d), cast(dtype, 0 * x, 0 * d), roundings=100)
 
 
-@SIZES
+@pytest.mark.parametrize("n", [2, 3, 4])
 def test_jacobian_flags_what_jax_flags(n):
     x, d = differential(n)
     folded = -1.5 * np.eye(len(x)) + 0 * d

@@ -7,16 +7,15 @@ namespace lqflow {
 
 constexpr int generator_count(int n) { return n == 1 ? 1 : n * n - 1; }
 
-template <class T, int N> using PerGenerator = Array<T, (N ? generator_count(N) : 0)>;
+// That count for a template's size, where 0 stands for any.
+constexpr int generators_for(int size) { return size > 0 ? generator_count(size) : 0; }
 
-// A real matrix that acts on the algebra.
-template <std::size_t G> using Operator = std::array<std::array<Vec, G>, G>;
+template <class T, int N> using PerGenerator = Array<T, generators_for(N)>;
 
 LQFLOW_INLINE Real diagonal_norm(int i) { return 1 / std::sqrt(static_cast<Real>(i * (i + 1))); }
 
 // tr(T_a† m). The real parts are the coordinates of the part of m that lies in the algebra.
-template <int N> LQFLOW_INLINE PerGenerator<Complex, N> overlaps(const Matrix<N>& m) {
-  PerGenerator<Complex, N> z(generator_count(m.size()));
+template <int N> LQFLOW_INLINE void find_overlaps(PerGenerator<Complex, N>& z, const Matrix<N>& m) {
   if (m.size() == 1) z[0] = -times_i(m[0]);
   Complex above = m[0];
   const int n = m.size();
@@ -31,6 +30,11 @@ template <int N> LQFLOW_INLINE PerGenerator<Complex, N> overlaps(const Matrix<N>
     z[a++] = times_i(m(i, i) * static_cast<Real>(i) - above) * diagonal_norm(i);
     above += m(i, i);
   }
+}
+
+template <int N> LQFLOW_INLINE PerGenerator<Complex, N> overlaps(const Matrix<N>& m) {
+  PerGenerator<Complex, N> z(generator_count(m.size()));
+  find_overlaps(z, m);
   return z;
 }
 

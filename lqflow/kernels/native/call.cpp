@@ -37,10 +37,14 @@ struct Progress {
 
 void refuse(const char* what) { throw std::invalid_argument(what); }
 
-void Call::share(std::int64_t count, double nanoseconds, const Work& work) const {
+std::int64_t Call::helpers(std::int64_t count, double nanoseconds) const {
   const auto worthwhile =
       static_cast<std::int64_t>(std::min(nanoseconds / NANOSECONDS_PER_THREAD, 1e6));
-  const std::int64_t helpers = std::min({std::int64_t{threads_}, count, worthwhile}) - 1;
+  return std::min({std::int64_t{threads_}, count, worthwhile}) - 1;
+}
+
+void Call::share(std::int64_t count, double nanoseconds, const Work& work) const {
+  const std::int64_t helpers = this->helpers(count, nanoseconds);
   if (helpers < 1) return work(0, [count](std::int64_t& task) { return ++task < count; });
   const auto progress = std::make_shared<Progress>();
   std::fegetenv(&progress->environment);

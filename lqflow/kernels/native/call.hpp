@@ -84,6 +84,7 @@ class Call {
   // all, is worth waking them.
   using Next = std::function<bool(std::int64_t&)>;
   using Work = std::function<void(std::int64_t, const Next&)>;
+  [[nodiscard]] std::int64_t helpers(std::int64_t count, double nanoseconds) const;
   void share(std::int64_t count, double nanoseconds, const Work& work) const;
 
  private:
@@ -102,7 +103,7 @@ void add(Call& call);
 void matrix_product(Call& call);
 void exponential(Call& call);
 void exponential_pullback(Call& call);
-void drift(Call& call);
+void gradient_flow(Call& call);
 void unitarise(Call& call);
 void loop_polynomial(Call& call);
 void loop_polynomial_pullback(Call& call);

@@ -38,7 +38,7 @@ ffi::Error run(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remainin
         {"matrix_product", matrix_product},
         {"exponential", exponential},
         {"exponential_pullback", exponential_pullback},
-        {"drift", drift},
+        {"gradient_flow", gradient_flow},
         {"unitarise", unitarise},
         {"loop_polynomial", loop_polynomial},
         {"loop_polynomial_pullback", loop_polynomial_pullback},

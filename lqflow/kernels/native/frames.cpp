@@ -54,7 +54,11 @@ struct Cycles {
   }
 };
 
-template <int N> void permute(Real* field, const Cycles& cycles, int n, int dims, int rotation) {
+// The cycles are shared out in so many parts.
+constexpr Index PARTS = 16;
+
+template <int N>
+void permute(Real* field, const Cycles& cycles, Index part, int n, int dims, int rotation) {
   constexpr std::size_t ahead = 4;
   const Index link = Index{2} * n * n, size = dims * link;
   const auto at = [&](std::size_t k) { return field + cycles.sites[k] * size; };
@@ -64,8 +68,10 @@ template <int N> void permute(Real* field, const Cycles& cycles, int n, int dims
     }
   };
   std::vector<Real> first(size);
-  std::size_t k = 0;
-  for (const std::size_t end : cycles.ends) {
+  const auto count = static_cast<Index>(cycles.ends.size());
+  for (Index cycle = part * count / PARTS; cycle < (part + 1) * count / PARTS; cycle++) {
+    std::size_t k = cycle > 0 ? cycles.ends[cycle - 1] : 0;
+    const std::size_t end = cycles.ends[cycle];
     std::copy_n(at(k), size, first.data());
     for (; k < end; k++) {
       const Real* later = at(std::min(k + ahead, cycles.sites.size() - 1));
@@ -93,10 +99,10 @@ void reframe(Call& call) {
 
   const Cycles cycles(move.sources());
   with_any_size(n, [&](auto size) {
-    call.share(fields, static_cast<double>(count), [&](Index field, const Call::Next& next) {
+    call.share(fields * PARTS, static_cast<double>(count), [&](Index task, const Call::Next& next) {
       do {
-        permute<size>(data + field * each, cycles, n, dims, move.rotation);
-      } while (next(field));
+        permute<size>(data + task / PARTS * each, cycles, task % PARTS, n, dims, move.rotation);
+      } while (next(task));
     });
   });
 }

@@ -1,150 +1,208 @@
-// The heatbath and overrelaxation of links that share no loop: Cabibbo-Marinari for SU(N).
-//
-// Each link takes the same random numbers as in the twin, whatever its lane or thread.
+// Sweeps of the heatbath and of overrelaxation: Cabibbo-Marinari for SU(N).
+#include <deque>
+
 #include "program.hpp"
-#include "threefry.hpp"
+#include "von_mises_fisher.hpp"
 
 namespace lqflow {
 namespace {
 
-// The first row of an element of SU(2). For U(1), `second` is 0.
-struct Row {
-  Complex first, second;
+// Links that share no loop. The staples of each are the factor times the program's one sum.
+struct Colour {
+  Stencil stencil;
+  Program program;
+  int link;
+  Reals weights;
+  Order sites;
+  InLanes in_lanes;
+
+  explicit Colour(Call& call)
+      : stencil(call),
+        program(call, stencil, Code::WRITE_SUM),
+        link(call.number(0, stencil.last_link())),
+        weights(call.input(), program.weight_count, stencil.count, true) {
+    require(stencil.sizes.size() == 1 && program.sum_count == 1,
+            "the staples are one sum in one field");
+    require(3 * stencil.count + LANES < UINT32_MAX, "there are too many links");
+  }
 };
 
-// The keys of the draws in one subgroup. Those of the proposals are made as they are needed.
-class Keys {
+// What one sweep does to one colour. Without keys it reflects the links.
+struct Update {
+  Real factor;
+  std::vector<Keys> keys;
+  bool restores_group;
+};
+
+// The entry (i, j) of u staples†.
+template <int N>
+LQFLOW_INLINE Complex row_product(const Complex* u, const Matrix<N>& staples, int i, int j) {
+  const int n = staples.size();
+  Complex sum{};
+  LQFLOW_UNROLL_N
+  for (int k = 0; k < n; k++) add_product<false, true>(sum, u[i * n + k], staples(j, k));
+  return sum;
+}
+
+// Updates the links of one colour, a batch of blocks at a time.
+template <int N> class Updater {
  public:
-  Key direction;
+  Updater(const Colour& colour, const Arrays& field, Update update)
+      : colour_(colour),
+        field_(field),
+        update_(std::move(update)),
+        machine_(colour.stencil, colour.program, field, colour.in_lanes, colour.weights),
+        sphere_(colour.stencil.n == 1, colour.stencil.count),
+        staples_(BATCH, zero_matrix<N>(colour.stencil.n)),
+        copies_(staples_) {}
 
-  explicit Keys(Key key) : direction(key.child(1)), rest_(key.child(0)) {}
-
-  Key proposal(std::size_t attempt) {
-    if (attempt == proposals_.size()) {
-      proposals_.push_back(rest_.child(1));
-      rest_ = rest_.child(0);
+  void add(Block block) {
+    Neighbourhood& around = machine_.around;
+    block = around.move_to(block);
+    machine_.run(block, [&](const Instruction&, auto& /*result*/, auto& sum, auto& /*b*/) {
+      staples_[blocks_].fill([&](int k) { return sum[k]; });
+    });
+    links_[blocks_] = around.own_entries(copies_[blocks_], colour_.link);
+    if (!around.has_images()) targets_[blocks_] = around.targets(colour_.link, field_);
+    for (int lane = 0; lane < LANES && !update_.keys.empty(); lane++) {
+      numbers_[blocks_ * LANES + lane] = block.link(lane);
     }
-    return proposals_[attempt];
+    if (++blocks_ == BATCH) finish();
+  }
+
+  LQFLOW_OUTLINE void finish() {
+    const int n = staples_[0].size();
+    Keys* keys = update_.keys.empty() ? nullptr : update_.keys.data();
+    if (N == 1) rotate(0, 0, keys);
+    for (int i = 0; i < n; i++) {
+      for (int j = i + 1; j < n; j++) rotate(i, j, keys != nullptr ? keys++ : nullptr);
+    }
+    for (int b = 0; b < blocks_; b++) {
+      Matrix<N>& u = copies_[b];
+      const bool is_copy = links_[b] == u.data();
+      if (update_.restores_group) {
+        if (!is_copy) u.fill([&](int k) { return links_[b][k]; });
+        orthonormalise(u, 1);
+        if (!is_copy) std::copy_n(u.data(), u.count(), links_[b]);
+      }
+      if (is_copy) scatter(targets_[b], u);
+    }
+    blocks_ = 0;
   }
 
  private:
-  Key rest_;
-  std::vector<Key> proposals_;
-};
-
-// Wood's rejection method for the density exp(κ Re z_0), in y = 1 - Re z_0.
-template <bool Circle> Row von_mises_fisher(Keys& keys, Vec kappa, Index first, Index links) {
-  constexpr Real m = Circle ? 1 : 3;
-  const Vec b = m / (2 * kappa + sqrt(4 * kappa * kappa + m * m)), mode = 2 * b / (1 + b);
-  const Vec scale = 1 / (mode * (2 - mode));
-  Vec y{};
-  Mask missing = y == 0;
-  for (std::size_t attempt = 0; any(missing); attempt++) {
-    const Key key = keys.proposal(attempt);
-    const auto [threshold, angle] = key.uniforms(first, links + first);
-    const Vec radius = Circle ? splat(1) : sqrt(key.uniform(2 * links + first));
-    const Vec z = (1 + cos_sin(PI * angle).cos * radius) / 2;
-    const Vec proposed = 2 * b * z / (1 - z + b * z);
-    const Vec base = (mode + proposed - mode * proposed) * scale;
-    y = missing ? proposed : y;
-    // Written so that NaN counts as accepted: it must reach the caller, not loop for ever.
-    missing &= kappa * (mode - proposed) < log(threshold / (Circle ? base : base * base * base));
-  }
-  const auto [up, round] = keys.direction.uniforms(first, links + first);
-  const Vec height = 2 * up - 1, across = sqrt(at_least(y * (2 - y), 0));
-  if (Circle) return {{1 - y, height < 0 ? -across : across}, Complex{}};
-  const Vec azimuth = 2 * round - 1;
-  return {{1 - y, across * height},
-          phase_factor(PI * azimuth) * (across * sqrt(1 - height * height))};
-}
-
-// An element r for the density exp(Re (r · row)_00): drawn if there are keys, and else reflected.
-template <bool Circle> LQFLOW_INLINE Row rotation(Row row, Keys* keys, Index first, Index links) {
-  const Vec square = squared(row.first) + squared(row.second);
-  const Mask none = square == 0;
-  const Vec scale = keys != nullptr ? sqrt(square) : square, inverse = 1 / scale;
-  const Row back{select(none, {splat(1), Vec{}}, conj(row.first)), -row.second};
-  const Row drawn = keys != nullptr ? von_mises_fisher<Circle>(*keys, scale, first, links) : back;
-  const Vec factor = none ? splat(1) : inverse;
-  return {(drawn.first * back.first - drawn.second * conj(back.second)) * factor,
-          (drawn.first * back.second + drawn.second * conj(back.first)) * factor};
-}
-
-template <int N> LQFLOW_INLINE void rotate_rows(Matrix<N>& m, const Row& r, int i, int j) {
-  const int n = m.size();
-  LQFLOW_UNROLL_N
-  for (int k = 0; k < n; k++) {
-    Complex top = r.first * m(i, k), bottom = conj(r.first) * m(j, k);
-    add_product(top, r.second, m(j, k));
-    add_product<true>(bottom, -r.second, m(i, k));
-    m(i, k) = top, m(j, k) = bottom;
-  }
-}
-
-// w is U staples†, and is used up.
-template <int N> void update(Matrix<N>& u, Matrix<N>& w, Keys* keys, Index first, Index links) {
-  if constexpr (N == 1) {
-    u[0] = rotation<true>({w[0], Complex{}}, keys, first, links).first * u[0];
-  } else {
-    const int n = u.size();
-    LQFLOW_UNROLL_N
-    for (int i = 0; i + 1 < n; i++) {
+  // In the subgroup of the rows i and j: by an element r with the density exp(Re (r · row)_00).
+  LQFLOW_INLINE void rotate(int i, int j, Keys* keys) {
+    const int n = staples_[0].size(), blocks = blocks_;
+    PerBlock<Row> back, drawn;
+    PerBlock<Vec> scales{};
+    for (int b = 0; b < blocks; b++) {
+      const auto w = [&](int k, int l) { return row_product(links_[b], staples_[b], k, l); };
+      const Row unscaled =
+          N == 1 ? Row{w(0, 0), Complex{}} : Row{w(i, i) + conj(w(j, j)), w(i, j) - conj(w(j, i))};
+      const Row row{unscaled.first * update_.factor, unscaled.second * update_.factor};
+      scales[b] = squared(row.first) + squared(row.second);
+      back[b] = {select(scales[b] == 0, {splat(1), Vec{}}, conj(row.first)), -row.second};
+    }
+    if (keys != nullptr) {
+      for (int b = 0; b < blocks; b++) scales[b] = sqrt(scales[b]);
+      sphere_.draw(*keys, scales, numbers_, blocks, drawn);
+    }
+    for (int b = 0; b < blocks; b++) {
+      const Row &p = keys != nullptr ? drawn[b] : back[b], &q = back[b];
+      const Vec factor = scales[b] == 0 ? splat(1) : 1 / scales[b];
+      Row r{p.first * q.first, p.first * q.second};
+      add_product<false, true>(r.first, -p.second, q.second);
+      add_product<false, true>(r.second, p.second, q.first);
+      back[b] = {r.first * factor, r.second * factor};
+    }
+    for (int b = 0; b < blocks; b++) {
+      const Row r{back[b].first, back[b].second};  // a copy, which no store below can change
+      Complex *upper = links_[b] + i * n, *lower = links_[b] + j * n;
       LQFLOW_UNROLL_N
-      for (int j = i + 1; j < n; j++) {
-        const Row row{w(i, i) + conj(w(j, j)), w(i, j) - conj(w(j, i))};
-        const Row r = rotation<false>(row, keys, first, links);
-        if (i + 2 < n) rotate_rows(w, r, i, j);
-        rotate_rows(u, r, i, j);
-        if (keys != nullptr) keys++;
+      for (int k = 0; k < n; k++) {
+        Complex top = r.first * upper[k], bottom{};
+        if (N != 1) {
+          add_product(top, r.second, lower[k]);
+          add_product<true>(bottom, r.first, lower[k]);
+          add_product<true>(bottom, -r.second, upper[k]);
+          lower[k] = bottom;
+        }
+        upper[k] = top;
       }
     }
   }
-  orthonormalise(u, 1);
+
+  const Colour& colour_;
+  const Arrays& field_;
+  Update update_;
+  Machine<N> machine_;
+  VonMisesFisher sphere_;
+  std::vector<Matrix<N>> staples_, copies_;
+  PerBlock<Complex*> links_{};
+  PerBlock<Places<Real>> targets_{};
+  Counters numbers_{};
+  int blocks_ = 0;
+};
+
+void update_colour(const Call& call, const Colour& colour, const Arrays& field,
+                   const Update& update) {
+  const Index count = colour.stencil.count;
+  with_any_size(colour.stencil.n, [&](auto size) {
+    const auto make = [&] { return Updater<size>(colour, field, update); };
+    const double products = colour.program.products(colour.stencil.n) + 5;
+    for_blocks(call, count, products, make, [&](auto& updater, Block block) {
+      updater.add(block);
+      const Index end = block.first + block.lanes;
+      if (end % CHUNK == 0 || end == count) updater.finish();
+    });
+  });
 }
 
 }  // namespace
 
-// sites, field, weights, factor, (key, number to fold in, refresh) -> the field
+// (sites, weights) of each colour, field, factor, key -> the field, and space for any images
 //
-// The staples of a link are the factor times the plan's one sum.
+// The first sweep of each period is a heatbath. The last one removes what rounding has added.
 void heatbath(Call& call) {
-  const Stencil stencil(call);
-  const Program program(call, stencil, Code::WRITE_SUM);
-  require(stencil.sizes.size() == 1 && program.sum_count == 1,
-          "the staples are one sum in one field");
-  const int link = call.number(0, stencil.last_link());
-  const int n = stencil.n;
-  const Real* before = stencil.array(call.input());
-  const Reals weights(call.input(), program.weight_count, stencil.count, true);
+  std::deque<Colour> colours;
+  for (int left = call.length(1); left > 0; left--) colours.emplace_back(call);
+  const Stencil& first = colours[0].stencil;
+  const Images images(call, first);
+  const int n = first.n, period = call.number(1);
+  const Real* before = first.array(call.input());
   const Real factor = *checked(call.input(), REAL, 1);
-  const auto* words = checked<std::uint32_t>(call.input(), Element::INT32, 4);
-  const Arrays field{stencil.array(call.output())};
-  require(3 * stencil.count + LANES < UINT32_MAX, "there are too many links");
-  copy_unless_same(call, before, field[0], stencil.reals());
-
-  const Key key = Key{words[0], words[1]}.child(words[2]);
-  std::vector<Keys> all_keys;
-  for (int pair = 0; words[3] != 0 && pair < std::max(n * (n - 1) / 2, 1); pair++) {
-    all_keys.emplace_back(n == 1 ? key : key.child(pair));
+  // The key, and the number of sweeps.
+  const auto* words = checked<std::uint32_t>(call.input(), Element::INT32, 3);
+  const Arrays field{first.array(call.output())};
+  Complex* in_lanes = nullptr;
+  if (images.any()) in_lanes = Space(call.output(), first.reals() / 2).take(0);
+  const std::vector<Order> order = images.of_arrays(first, {});
+  for (Colour& colour : colours) {
+    require(colour.stencil.n == n && colour.stencil.sizes == first.sizes, "the fields differ");
+    colour.sites = images.of_sites(colour.stencil);
+    if (!images.any()) continue;
+    colour.in_lanes = {&colour.sites, order.data(), {in_lanes}, {}, {}};
+    find_near(call, colour.stencil, colour.in_lanes);
   }
-  with_any_size(n, [&](auto size) {
-    const auto make = [&] {
-      return std::tuple{Machine<size>(stencil, program, field, weights), all_keys,
-                        zero_matrix<size>(n), zero_matrix<size>(n)};
-    };
-    for_blocks(call, stencil.count, program.products(n) + 5, make, [&](auto& own, Block block) {
-      Machine<size>& machine = std::get<0>(own);
-      Keys* keys = all_keys.empty() ? nullptr : std::get<1>(own).data();
-      Matrix<size>&u = std::get<2>(own), &w = std::get<3>(own);
-      machine.run(block, [&](const Instruction&, auto& /*result*/, auto& staples, auto& /*b*/) {
-        machine.around.get(u, link);
-        multiply<RIGHT_DAGGER>(w, u, staples);
-        w.scale(factor);
-        update(u, w, keys, block.first, stencil.count);
-        scatter(machine.around.targets(link, field), u);
-      });
-    });
-  });
+
+  if (images.any()) {
+    into_lanes(call, n, order[0], before, in_lanes);
+  } else {
+    copy_unless_same(call, before, field[0], first.reals());
+  }
+  const int subgroups = std::max(n * (n - 1) / 2, 1);
+  for (std::uint32_t sweep = 0, step = 0; sweep < words[2]; sweep++) {
+    for (const Colour& colour : colours) {
+      const Key key = Key{words[0], words[1]}.child(step++);
+      Update update{factor, {}, (sweep + 1) % period == 0};
+      for (int k = 0; sweep % period == 0 && k < subgroups; k++) {
+        update.keys.emplace_back(n == 1 ? key : key.child(k));
+      }
+      update_colour(call, colour, field, update);
+    }
+  }
+  if (images.any()) out_of_lanes(call, n, order[0], in_lanes, field[0]);
 }
 
 }  // namespace lqflow

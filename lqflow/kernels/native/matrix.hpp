@@ -61,6 +61,8 @@ template <int N> class Matrix {
     return n_;
   }
   [[nodiscard]] LQFLOW_INLINE int count() const { return size() * size(); }
+  LQFLOW_INLINE Complex* data() { return entries_.data(); }
+  [[nodiscard]] LQFLOW_INLINE const Complex* data() const { return entries_.data(); }
   LQFLOW_INLINE Complex& operator[](int k) { return entries_[k]; }
   LQFLOW_INLINE const Complex& operator[](int k) const { return entries_[k]; }
   LQFLOW_INLINE Complex& operator()(int i, int j) { return entries_[i * size() + j]; }
@@ -153,57 +155,112 @@ template <int N> LQFLOW_INLINE Vec inner(const Matrix<N>& a, const Matrix<N>& b)
   return sum.re + sum.im;
 }
 
-// Which factors of a product are taken as their adjoints, and whether it adds to its result.
-enum Form : std::uint8_t { PLAIN = 0, LEFT_DAGGER = 1, RIGHT_DAGGER = 2, ADD = 4 };
+// Which factors of a product are taken as their adjoints, and whether it adds to its result, and
+// whether it is scaled first.
+enum Form : std::uint8_t { PLAIN = 0, LEFT_DAGGER = 1, RIGHT_DAGGER = 2, ADD = 4, SCALED = 8 };
 
-// `Width` entries of row i of a product, from column `first`, kept in registers meanwhile.
-template <int F, int Width, int N, class Left>
-LQFLOW_INLINE void multiply_row(Matrix<N>& c, const Left& a, const Matrix<N>& b, int i, int first) {
-  constexpr bool left = (F & LEFT_DAGGER) != 0, right = (F & RIGHT_DAGGER) != 0;
-  const int n = b.size();
-  std::array<Complex, Width> sums;
-  LQFLOW_UNROLL
-  for (int j = 0; j < Width; j++) sums[j] = F & ADD ? c(i, first + j) : Complex{};
-  LQFLOW_UNROLL_N
-  for (int k = 0; k < n; k++) {
-    const Complex factor = left ? a(k, i) : a(i, k);
-    LQFLOW_UNROLL
-    for (int j = 0; j < Width; j++) {
-      const Complex& other = right ? b(first + j, k) : b(k, first + j);
-      const Complex loaded =
-          N > 0 && REGISTERS > 16 ? other : Complex{in_register(other.re), in_register(other.im)};
-      add_product<left, right>(sums[j], factor, loaded);
-    }
-  }
-  LQFLOW_UNROLL
-  for (int j = 0; j < Width; j++) c(i, first + j) = sums[j];
+// Two matrices that a later product needs. Asking for them between the arithmetic costs no time.
+using Ahead = const Complex* const*;
+
+LQFLOW_INLINE void prefetch(const Complex* z) {
+  __builtin_prefetch(&z->re);
+  if (sizeof(Complex) > 64) __builtin_prefetch(&z->im);
 }
 
-// c = a b in the form F, where a(i, j) gives the entries of a. The result must be neither factor.
-template <int F, int N, class Left>
-LQFLOW_INLINE void multiply_entries(Matrix<N>& c, const Left& a, const Matrix<N>& b) {
-  const int n = b.size();
-  if constexpr (N > 0) {
-    // With 32 registers, a copy of b stays in them.
-    Matrix<N> copy;
-    if (REGISTERS > 16)
-      copy.fill([&](int k) { return Complex{in_register(b[k].re), in_register(b[k].im)}; });
-    const Matrix<N>& right = REGISTERS > 16 ? copy : b;
+// The entries of c = a b in the form F, for matrices of size N. The result must be neither factor.
+template <int F, int N, bool LooksAhead = false>
+LQFLOW_OUTLINE void multiply_tuned(Complex* c, const Complex* a, const Complex* b,
+                                   [[maybe_unused]] Vec scale, [[maybe_unused]] Ahead ahead) {
+  const Complex *soon = LooksAhead ? ahead[0] : nullptr, *later = LooksAhead ? ahead[1] : nullptr;
+  constexpr bool left = (F & LEFT_DAGGER) != 0, right = (F & RIGHT_DAGGER) != 0;
+  const auto loaded = [&](int k) { return Complex{in_register(b[k].re), in_register(b[k].im)}; };
+  // With 32 registers, a copy of b stays in them.
+  Matrix<N> copy;
+  if (REGISTERS > 16) copy.fill(loaded);
+  LQFLOW_UNROLL_N
+  for (int i = 0; i < N; i++) {
+    std::array<Complex, N> sums;
+    LQFLOW_UNROLL
+    for (int j = 0; j < N; j++) sums[j] = (F & (ADD | SCALED)) == ADD ? c[i * N + j] : Complex{};
     LQFLOW_UNROLL_N
-    for (int i = 0; i < N; i++) multiply_row<F, N>(c, a, right, i, 0);
-  } else {
-    for (int i = 0; i < n; i++) {
-      int j = 0;
-      for (; j + 4 <= n; j += 4) multiply_row<F, 4>(c, a, b, i, j);
-      for (; j + 2 <= n; j += 2) multiply_row<F, 2>(c, a, b, i, j);
-      if (j < n) multiply_row<F, 1>(c, a, b, i, j);
+    for (int k = 0; k < N; k++) {
+      const Complex factor = a[left ? k * N + i : i * N + k];
+      if (LooksAhead) prefetch(soon + i * N + k), prefetch(later + i * N + k);
+      LQFLOW_UNROLL
+      for (int j = 0; j < N; j++) {
+        const int at = right ? j * N + k : k * N + j;
+        add_product<left, right>(sums[j], factor, REGISTERS > 16 ? copy[at] : loaded(at));
+      }
     }
+    LQFLOW_UNROLL
+    for (int j = 0; j < N; j++) {
+      Complex& entry = c[i * N + j];
+      entry = (F & SCALED) == 0 ? sums[j] : F & ADD ? entry + sums[j] * scale : sums[j] * scale;
+    }
+  }
+}
+
+// `Width` columns of that product for any size and form, from the column `first`.
+template <int Width> LQFLOW_OUTLINE void multiply_columns(Complex* c, const Complex* a,
+                                                          const Complex* b, Vec scale, int n,
+                                                          int form, int first, Ahead ahead) {
+  const bool left = (form & LEFT_DAGGER) != 0, right = (form & RIGHT_DAGGER) != 0;
+  const int a_row = left ? 1 : n, a_step = left ? n : 1;
+  const int b_column = right ? n : 1, b_step = right ? 1 : n;
+  // a b* is (a* b)*, so only a and the result are ever conjugated.
+  const Mask sign = bit_cast<Mask>(-Vec{}), of_a = left != right ? sign : Mask{};
+  const Vec on_real = form & SCALED ? scale : splat(1), on_imaginary = right ? -on_real : on_real;
+  const Complex *soon = ahead[0], *later = ahead[1];
+  for (int i = 0; i < n; i++) {
+    std::array<Complex, Width> sums;
+    LQFLOW_UNROLL
+    for (int j = 0; j < Width; j++) sums[j] = Complex{};
+    const Complex *x = a + i * a_row, *y = b + first * b_column;
+    for (int k = 0; k < n; k++, x += a_step, y += b_step) {
+      const Complex factor{x->re, bit_cast<Vec>(bit_cast<Mask>(x->im) ^ of_a)};
+      prefetch(soon++), prefetch(later++);
+      LQFLOW_UNROLL
+      for (int j = 0; j < Width; j++) {
+        const Complex& other = y[j * b_column];
+        const Vec re = in_register(other.re);
+        sums[j].re += factor.re * re, sums[j].im += factor.im * re;
+        const Vec im = in_register(other.im);
+        sums[j].re -= factor.im * im, sums[j].im += factor.re * im;
+      }
+    }
+    Complex* row = c + i * n + first;
+    LQFLOW_UNROLL
+    for (int j = 0; j < Width; j++) {
+      const Complex old = form & ADD ? row[j] : Complex{};
+      row[j] = {old.re + sums[j].re * on_real, old.im + sums[j].im * on_imaginary};
+    }
+  }
+}
+
+inline void multiply_any(Complex* c, const Complex* a, const Complex* b, Vec scale, int n, int form,
+                         Ahead ahead) {
+  static constexpr std::array by_width{&multiply_columns<1>, &multiply_columns<2>,
+                                       &multiply_columns<3>, &multiply_columns<4>,
+                                       &multiply_columns<5>, &multiply_columns<6>};
+  for (int first = 0, parts = (n + 5) / 6; parts > 0; parts--) {
+    const int width = (n - first) / parts;
+    by_width[width - 1](c, a, b, scale, n, form, first, ahead);
+    first += width;
+  }
+}
+
+template <int F, int N>
+LQFLOW_INLINE void multiply_entries(Complex* c, const Complex* a, const Complex* b, int n) {
+  if constexpr (N > 0) {
+    multiply_tuned<F, N>(c, a, b, Vec{}, nullptr);
+  } else {
+    multiply_any(c, a, b, Vec{}, n, F, std::array{a, b}.data());
   }
 }
 
 template <int F = PLAIN, int N>
-LQFLOW_OUTLINE void multiply(Matrix<N>& c, const Matrix<N>& a, const Matrix<N>& b) {
-  multiply_entries<F>(c, a, b);
+LQFLOW_INLINE void multiply(Matrix<N>& c, const Matrix<N>& a, const Matrix<N>& b) {
+  multiply_entries<F, N>(c.data(), a.data(), b.data(), a.size());
 }
 
 template <int F = PLAIN, int N>

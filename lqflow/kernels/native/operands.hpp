@@ -5,13 +5,14 @@
 
 #include "algebra.hpp"
 #include "call.hpp"
+#include "operator.hpp"
 #include "transpose.hpp"
 
 namespace lqflow {
 
 constexpr Element REAL = DOUBLE ? Element::DOUBLE : Element::FLOAT;
 constexpr Element COMPLEX = DOUBLE ? Element::COMPLEX_DOUBLE : Element::COMPLEX_FLOAT;
-constexpr int LARGEST_N = 1024;
+constexpr int LARGEST_N = 1024, LARGEST_OPERATOR_N = 12;
 
 template <class T = Real> T* checked(Buffer buffer, Element element, Index count) {
   require(buffer.element == element, "an array has the wrong type");
@@ -19,12 +20,17 @@ template <class T = Real> T* checked(Buffer buffer, Element element, Index count
   return static_cast<T*>(buffer.data);
 }
 
-// Consecutive links. In the last block, the lanes from `lanes` on repeat the last link.
+// Consecutive links, or those in `rows`. In the last block, the lanes from `lanes` on repeat the
+// last link.
 struct Block {
   Index first;
   int lanes;
+  const std::int32_t* rows = nullptr;
 
-  [[nodiscard]] Index link(int lane) const { return first + std::min(lane, lanes - 1); }
+  [[nodiscard]] Index link(int lane) const {
+    return rows != nullptr ? rows[lane] : first + std::min(lane, lanes - 1);
+  }
+  [[nodiscard]] bool is_plain() const { return lanes == LANES && rows == nullptr; }
 };
 
 // The links that one thread takes at a time. No result depends on which thread does.
@@ -72,11 +78,14 @@ inline void copy_unless_same(const Call& call, const Real* from, Real* to, Index
 }
 
 // Calls work(size), with a type that holds the matrix size N: n itself if it is tuned, and else 0.
-template <class Work> void with_any_size(int n, Work work) {
-  if (n == 1) return work(std::integral_constant<int, 1>());
+template <class Work> void with_size_from_2(int n, Work work) {
   if (n == 2) return work(std::integral_constant<int, 2>());
   if (n == 3) return work(std::integral_constant<int, 3>());
   work(std::integral_constant<int, 0>());
+}
+
+template <class Work> void with_any_size(int n, Work work) {
+  n == 1 ? work(std::integral_constant<int, 1>()) : with_size_from_2(n, work);
 }
 
 template <class Work> void with_tuned_size(int n, Work work) {
@@ -87,7 +96,11 @@ template <class Work> void with_tuned_size(int n, Work work) {
 // Where a block's links begin, if they lie `stride` apart.
 template <class T> LQFLOW_INLINE Places<T> places(T* start, Index stride, Block block) {
   Places<T> found;
-  for (int lane = 0; lane < LANES; lane++) found[lane] = start + block.link(lane) * stride;
+  if (block.rows != nullptr) {
+    for (int lane = 0; lane < LANES; lane++) found[lane] = start + block.rows[lane] * stride;
+  } else {
+    for (int lane = 0; lane < LANES; lane++) found[lane] = start + block.link(lane) * stride;
+  }
   return found;
 }
 
@@ -125,22 +138,22 @@ class Reals {
 
   [[nodiscard]] LQFLOW_INLINE Vec get(Index k, Block block) const {
     if (shared_) return splat(data_[k]);
-    return block.lanes == LANES ? load(data_ + k * links_ + block.first) : get_last(k, block);
+    return block.is_plain() ? load(data_ + k * links_ + block.first) : get_each(k, block);
   }
 
   LQFLOW_INLINE void set(Index k, Block block, Vec v) const {
-    block.lanes == LANES ? store(data_ + k * links_ + block.first, v) : set_last(k, block, v);
+    block.is_plain() ? store(data_ + k * links_ + block.first, v) : set_each(k, block, v);
   }
 
  private:
-  [[nodiscard]] LQFLOW_OUTLINE Vec get_last(Index k, Block block) const {
+  [[nodiscard]] LQFLOW_OUTLINE Vec get_each(Index k, const Block& block) const {
     Vec v{};
     for (int lane = 0; lane < LANES; lane++) v[lane] = row(k)[block.link(lane)];
     return v;
   }
 
-  LQFLOW_OUTLINE void set_last(Index k, Block block, Vec v) const {
-    for (int lane = 0; lane < block.lanes; lane++) row(k)[block.first + lane] = v[lane];
+  LQFLOW_OUTLINE void set_each(Index k, const Block& block, Vec v) const {
+    for (int lane = 0; lane < block.lanes; lane++) row(k)[block.link(lane)] = v[lane];
   }
 
   bool shared_;
@@ -186,15 +199,18 @@ class Operators {
       : data_(checked(buffer, REAL, checked_product({links, g, g}))),
         large_(exceeds_cache(buffer.count)) {}
 
-  template <std::size_t G> LQFLOW_OUTLINE void get(Operator<G>& m, Block block) const {
-    if (large_) prefetch<false>(places(data_, G * G, block), G * G, AHEAD * G * G);
-    gather(G * G, places<const Real>(data_, G * G, block),
-           [&](int k, Vec v) { m[k / G][k % G] = v; });
+  template <int G> LQFLOW_OUTLINE void get(Operator<G>& m, Block block) const {
+    const int count = m.size() * m.size();
+    if (G > 0 && large_) prefetch<false>(places(data_, count, block), count, AHEAD * count);
+    Vec* entries = m[0];
+    gather(count, places<const Real>(data_, count, block), [&](int k, Vec v) { entries[k] = v; });
   }
 
-  template <std::size_t G> LQFLOW_OUTLINE void set(const Operator<G>& m, Block block) const {
-    if (large_) prefetch<true>(places(data_, G * G, block), G * G, AHEAD * G * G);
-    scatter(G * G, places(data_, G * G, block), [&](int k) { return m[k / G][k % G]; });
+  template <int G> LQFLOW_OUTLINE void set(const Operator<G>& m, Block block) const {
+    const int count = m.size() * m.size();
+    if (G > 0 && large_) prefetch<true>(places(data_, count, block), count, AHEAD * count);
+    const Vec* entries = m[0];
+    scatter(count, places(data_, count, block), [&](int k) { return entries[k]; });
   }
 
  private:
@@ -225,6 +241,8 @@ class Matrices {
     link_stride_ = 2 * each * (layout == Layout::ROWS ? slots : 1);
     slot_stride_ = 2 * each * (layout == Layout::ROWS ? 1 : links);
   }
+
+  [[nodiscard]] bool in_algebra() const { return layout_ == Layout::COORDINATES; }
 
   [[nodiscard]] Real* at(Index link, Index slot) const {
     return data_ + link * link_stride_ + slot * slot_stride_;

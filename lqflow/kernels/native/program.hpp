@@ -1,23 +1,20 @@
 // The programs of program.py, which form sums of lines or their pullback, and what runs them.
 #pragma once
 
-#include <tuple>
-
-#include "stencil.hpp"
+#include "neighbourhood.hpp"
 
 namespace lqflow {
 
 // `form` says which of a and b are taken as adjoints, and whether the result is added to.
 enum class Code : std::uint8_t {
-  READ,               // result = link `index`
-  MULTIPLY,           // result = a b
-  READ_AND_MULTIPLY,  // result = link · b
-  SCALE,              // result = a times the weight `index`, or times 1 for -1
-  CLEAR,              // result = 0
-  WRITE_SUM,          // sum `index` = a
-  READ_COTANGENT,     // result = the gradient of sum `index`
-  WRITE_WEIGHT,       // the gradient of weight `index` = Re tr(a† b)
-  ADD_TO_LINK,        // add the gradient a to the cotangent of link `index`
+  READ,            // result = link `index`
+  MULTIPLY,        // result = a b, and if it is scaled, times the weight `index`
+  SCALE,           // result = a times the weight `index`, or times 1 for -1
+  CLEAR,           // result = 0
+  WRITE_SUM,       // sum `index` = a
+  READ_COTANGENT,  // result = the gradient of sum `index`
+  WRITE_WEIGHT,    // the gradient of weight `index` = Re tr(a† b)
+  ADD_TO_LINK,     // add the gradient a to the cotangent of link `index`
 };
 
 struct Instruction {
@@ -36,9 +33,11 @@ struct Program {
         instructions(call.length()) {
     for (auto& [code, form, result, a, b, index] : instructions) {
       code = static_cast<Code>(call.number(0, static_cast<int>(last_code)));
-      form = call.number(0, LEFT_DAGGER | RIGHT_DAGGER | ADD);
+      form = call.number(0, LEFT_DAGGER | RIGHT_DAGGER | ADD | SCALED);
       for (int* slot : {&result, &a, &b}) *slot = call.number(0, slot_count - 1);
-      if (code == Code::SCALE || code == Code::WRITE_WEIGHT) {
+      const bool is_scaled = (form & SCALED) != 0;
+      require(!is_scaled || code == Code::MULTIPLY, "a form is unknown");
+      if (code == Code::SCALE || code == Code::WRITE_WEIGHT || is_scaled) {
         index = call.number(code == Code::SCALE ? -1 : 0, weight_count - 1);
       } else if (code == Code::WRITE_SUM || code == Code::READ_COTANGENT) {
         index = call.number(0, sum_count - 1);
@@ -57,48 +56,101 @@ struct Program {
 // Runs a program on one block of sites at a time.
 template <int N> class Machine {
  public:
-  Neighbourhood<N> around;
+  Neighbourhood around;
 
-  Machine(const Stencil& stencil, const Program& program, const Arrays& arrays,
-          const Reals& weights)
-      : around(stencil, arrays),
-        program_(program),
+  LQFLOW_OUTLINE Machine(const Stencil& stencil, const Program& program, const Arrays& arrays,
+                         const InLanes& in_lanes, const Reals& weights)
+      : around(stencil, arrays, in_lanes),
         weights_(weights),
-        slots_(program.slot_count, zero_matrix<N>(stencil.n)) {}
-
-  // Calls transfer(instruction, result, a, b) for the codes from WRITE_SUM on.
-  template <class Transfer> void run(Block block, Transfer transfer) {
-    around.move_to(block);
-    const Instruction *next = program_.instructions.data(),
-                      *end = next + program_.instructions.size();
-    while (next != end) {
-      const Instruction& instruction = *next++;
-      const auto& [code, form, to, left, right, index] = instruction;
-      Matrix<N>&result = slots_[to], &a = slots_[left], &b = slots_[right];
-      if (code == Code::MULTIPLY) {
-        MULTIPLY[form](result, a, b);
-      } else if (code == Code::READ) {
-        around.get(result, index);
-      } else if (code == Code::READ_AND_MULTIPLY) {
-        (around.*PREPEND[form])(result, index, b);
-      } else if (code == Code::SCALE) {
-        while (next != end && next->code == code && next->result == to && (next->form & ADD) != 0)
-          next++;
-        combine(result, &instruction, next, block);
-      } else if (code == Code::CLEAR) {
-        result.clear();
-      } else {
-        transfer(instruction, result, a, b);
+        slots_(program.slot_count, zero_matrix<N>(stencil.n)),
+        values_(program.slot_count + program.instructions.size() + LEAD + 2, slots_[0].data()) {
+    // Among images a link stays where it is, and so a slot stands for the value last put in it.
+    std::vector<const Complex**> held(slots_.size());
+    const auto hold_own = [&](int slot) { *(held[slot] = &values_[slot]) = slots_[slot].data(); };
+    for (int slot = 0; slot < program.slot_count; slot++) hold_own(slot);
+    std::size_t asked = LEAD;
+    steps_.reserve(program.instructions.size());
+    for (const Instruction& each : program.instructions) {
+      if (each.code == Code::READ && around.has_images()) {
+        held[each.result] = &values_[slots_.size() + links_.size()];
+        links_.push_back({in_lanes.values[stencil.links[each.index].array], each.index});
+        continue;
       }
+      steps_.push_back({each, slots_[each.result].data(), held[each.a], held[each.b],
+                        &values_[slots_.size() + asked]});
+      if (each.code == Code::MULTIPLY) asked = std::min(asked + 2, links_.size() + LEAD);
+      if (each.code < Code::WRITE_SUM || each.code == Code::READ_COTANGENT) hold_own(each.result);
+    }
+    exchanged_.resize(links_.size() * stencil.n * stencil.n);
+  }
+
+  // Calls transfer(instruction, result, a, b) for the codes from WRITE_SUM on. `around` must have
+  // moved to the block.
+  template <class Transfer> LQFLOW_INLINE void run(const Block& block, Transfer transfer) {
+    around.find(links_, LEAD + 2, &values_[slots_.size()], exchanged_.data());
+    const Step *next = steps_.data(), *end = next + steps_.size();
+    while ((next = compute(next, end, block)) != end) {
+      const Step& step = *next++;
+      const Instruction& each = step.instruction;
+      Matrix<N>& a = each.code == Code::READ_COTANGENT ? slots_[0] : in_slot(each.a, *step.a);
+      Matrix<N>& b = each.code == Code::WRITE_WEIGHT ? in_slot(each.b, *step.b) : a;
+      transfer(each, slots_[each.result], a, b);
     }
   }
 
  private:
+  static constexpr std::size_t LEAD = 6;  // a product asks for links that are read so much later
+
+  struct Step {
+    Instruction instruction;
+    Complex* result;
+    const Complex *const *a, *const *b;
+    Ahead ahead;
+  };
+
+  // Runs up to the next step that transfers something, and returns that.
+  LQFLOW_OUTLINE const Step* compute(const Step* next, const Step* end, const Block& block) {
+    for (; next != end; next++) {
+      const Code code = next->instruction.code;
+      const int form = next->instruction.form, index = next->instruction.index;
+      if (code == Code::MULTIPLY) {
+        const Vec scale = form & SCALED ? weights_.get(index, block) : Vec{};
+        if constexpr (N > 0) {
+          MULTIPLY[form](next->result, *next->a, *next->b, scale, next->ahead);
+        } else {
+          multiply_any(next->result, *next->a, *next->b, scale, slots_[0].size(), form,
+                       next->ahead);
+        }
+      } else if (code == Code::READ) {
+        around.gather_link(slots_[next->instruction.result], index);
+      } else if (code == Code::SCALE) {
+        const Step* first = next;
+        while (next + 1 != end && next[1].instruction.code == code &&
+               next[1].result == first->result && (next[1].instruction.form & ADD) != 0) {
+          next++;
+        }
+        combine(first, next + 1, block);
+      } else if (code == Code::CLEAR) {
+        slots_[next->instruction.result].clear();
+      } else {
+        break;
+      }
+    }
+    return next;
+  }
+
+  // The slot, with a copy of any link that it stands for.
+  LQFLOW_INLINE Matrix<N>& in_slot(int slot, const Complex* value) {
+    Matrix<N>& m = slots_[slot];
+    if (value != m.data()) m.fill([&](int k) { return value[k]; });
+    return m;
+  }
+
   // A run of SCALE into one result, of which as much as fits stays in registers meanwhile.
-  LQFLOW_OUTLINE void combine(Matrix<N>& result, const Instruction* first, const Instruction* end,
-                              Block block) {
+  LQFLOW_OUTLINE void combine(const Step* first, const Step* end, const Block& block) {
     constexpr int width = N == 0 ? 1 : 2 * N * N < REGISTERS ? N * N : N;
-    const int n = result.size();
+    const int n = slots_[0].size();
+    Complex* result = first->result;
     LQFLOW_UNROLL_N
     for (int start = 0; start < n * n; start += width) {
       std::array<Complex, width> sums;
@@ -107,12 +159,13 @@ template <int N> class Machine {
         for (int k = 0; k < width; k++) work(sums[k], start + k);
       };
       for_entries([&](Complex& sum, int /*k*/) { sum = Complex{}; });
-      if (first->form & ADD) for_entries([&](Complex& sum, int k) { sum = result[k]; });
-      for (const Instruction* term = first; term != end; term++) {
-        const Matrix<N>& a = slots_[term->a];
-        const Vec weight = term->index < 0 ? splat(1) : weights_.get(term->index, block);
-        if (term->form & LEFT_DAGGER) {
-          for_entries([&](Complex& sum, int k) { sum += conj(a(k % n, k / n)) * weight; });
+      if (first->instruction.form & ADD) for_entries([&](Complex& sum, int k) { sum = result[k]; });
+      for (const Step* term = first; term != end; term++) {
+        const Complex* a = *term->a;
+        const int index = term->instruction.index;
+        const Vec weight = index < 0 ? splat(1) : weights_.get(index, block);
+        if (term->instruction.form & LEFT_DAGGER) {
+          for_entries([&](Complex& sum, int k) { sum += conj(a[k % n * n + k / n]) * weight; });
         } else {
           for_entries([&](Complex& sum, int k) { sum += a[k] * weight; });
         }
@@ -121,16 +174,17 @@ template <int N> class Machine {
     }
   }
 
-  template <int... F> static constexpr auto tables(std::integer_sequence<int, F...> /*forms*/) {
-    return std::tuple{std::array{&multiply<F, N>...},
-                      std::array{&Neighbourhood<N>::template prepend<F>...}};
+  template <int... F> static constexpr auto table(std::integer_sequence<int, F...> /*forms*/) {
+    return std::array{&multiply_tuned<F, std::max(N, 1), true>...};
   }
-  static constexpr auto MULTIPLY = std::get<0>(tables(Indices<8>()));
-  static constexpr auto PREPEND = std::get<1>(tables(Indices<8>()));
+  static constexpr auto MULTIPLY = table(Indices<16>());
 
-  const Program& program_;
   const Reals& weights_;
   std::vector<Matrix<N>> slots_;
+  std::vector<const Complex*> values_;  // the entries of each slot, and then of each of `links_`
+  std::vector<Neighbourhood::Read> links_;  // those that are read among images
+  std::vector<Complex> exchanged_;
+  std::vector<Step> steps_;
 };
 
 }  // namespace lqflow

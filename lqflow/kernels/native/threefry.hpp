@@ -56,6 +56,24 @@ struct Key {
     return {fraction(bit_cast<Bits>(a ^ b)), fraction(bit_cast<Bits>(c ^ d))};
   }
 
+  // So many vectors of those entries at once, which have these numbers.
+  static constexpr int VECTORS = DOUBLE ? 4 : 2;
+  LQFLOW_INLINE void uniforms_at(const std::uint32_t* numbers, Real* to) const {
+    constexpr int count = VECTORS * LANES;
+    using Word = std::conditional_t<DOUBLE, std::uint64_t, std::uint32_t>;
+    std::array<std::uint32_t, count> high, low;
+    // The two runs are independent, and so overlap.
+    Words a{}, b = load<Words>(numbers), c{}, d = load<Words>(numbers + count / 2);
+    encrypt(a, b), encrypt(c, d);
+    store(&high[0], a), store(&high[count / 2], c), store(&low[0], b), store(&low[count / 2], d);
+    std::array<Word, count> bits;
+#pragma omp simd
+    for (int k = 0; k < count; k++) {
+      bits[k] = DOUBLE ? std::uint64_t{high[k]} << 32 | low[k] : high[k] ^ low[k];
+    }
+    for (int k = 0; k < count; k += LANES) store(to + k, fraction(load<Bits>(&bits[k])));
+  }
+
  private:
   using Words = VectorOf<std::uint32_t, sizeof(Vec) / 4>::Type;
   using Bits = VectorOf<std::conditional_t<DOUBLE, std::uint64_t, std::uint32_t>, LANES>::Type;

@@ -96,32 +96,6 @@ template <class Get> LQFLOW_INLINE void scatter(int count, const Places<Real>& t
   }
 }
 
-// One complex number from each of `Count` lanes, which go by in pairs in single precision.
-template <int Count> LQFLOW_INLINE auto load_numbers(const Real* const* places, int offset) {
-  if constexpr (DOUBLE) {
-    return load_pieces<Count>(places, offset);
-  } else if constexpr (Count == PIECE) {
-    using Pair = VectorOf<double, 2>::Type;
-    return bit_cast<Short<PIECE>>(
-        Pair{load<double>(places[0] + offset), load<double>(places[1] + offset)});
-  } else {
-    return join(load_numbers<Count / 2>(places, offset),
-                load_numbers<Count / 2>(places + Count / 2, offset));
-  }
-}
-
-template <int Part> constexpr int every_second(int lane) {
-  const int within = lane % PIECE;
-  return lane - within + (2 * within + Part) % PIECE + 2 * within / PIECE * LANES;
-}
-
-// Entry k of the matrix of each lane.
-LQFLOW_INLINE Complex gather_entry(const Places<const Real>& from, int k) {
-  const Vec a = load_numbers<LANES>(from.data(), 2 * k);
-  const Vec b = load_numbers<LANES>(&from[PIECE / 2], 2 * k);
-  return {shuffle<every_second<0>>(a, b), shuffle<every_second<1>>(a, b)};
-}
-
 // Adds entry(k) to entry k of the matrix of each lane. Lanes may share a place.
 template <class Entry>
 LQFLOW_INLINE void scatter_add(int count, const Places<Real>& to, Entry entry) {

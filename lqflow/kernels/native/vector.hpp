@@ -21,10 +21,12 @@
 #define LQFLOW_INLINE inline
 #define LQFLOW_UNROLL
 #define LQFLOW_UNROLL_N
+#define LQFLOW_UNROLL_ALL
 #else
 #define LQFLOW_INLINE inline __attribute__((always_inline))
 #define LQFLOW_UNROLL _Pragma("GCC unroll 9")
-#define LQFLOW_UNROLL_N _Pragma("GCC unroll 3")  // for loops up to the size of a matrix
+#define LQFLOW_UNROLL_N _Pragma("GCC unroll 3")     // for loops up to the size of a matrix
+#define LQFLOW_UNROLL_ALL _Pragma("GCC unroll 16")  // for loops of a known length
 #endif
 
 namespace lqflow {
