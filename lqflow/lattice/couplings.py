@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 from lqflow.errors import InputError
 from lqflow.kernels.layouts import Layout
 from lqflow.kernels.lines import Line, Weights, line_sums, line_sums_at_all_sites
-from lqflow.kernels.sites import Sites
+from lqflow.kernels.sites import Sites, may_be_split
 from lqflow.kernels.stencil import Link
-from lqflow.lattice.defects import Defect, cut_weight_changes, cut_weights
+from lqflow.lattice.defects import Defect, cut_weight_changes, cut_weights, sites_behind_defect
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
 from lqflow.lattice.link_axes import check_link_axes
 from lqflow.lattice.paths import plaquette_paths, staple_lines
@@ -71,7 +71,8 @@ class _Precise:
         return (self.base - other.base) + (self.offset - other.offset)
 
     def towards(self, other: "_Precise", fraction: Number) -> "_Precise":
-        return _Precise(self.base, self.offset + fraction * other.minus(self))
+        step = other.minus(self)
+        return self if _is_zero(step) else _Precise(self.base, self.offset + fraction * step)
 
 
 @jax.tree_util.register_dataclass
@@ -134,8 +135,10 @@ class Couplings:
         [self(u) - self(v)] + [self - other](v), and the couplings are subtracted before they are
         rounded. If `u` and `v` are one object, the loops are formed only once.
         """
+        if u is v and self._differs_only_at_defect(other) and not may_be_split(v):
+            return self._change_at_defect(other, jnp.asarray(v))
         if u is v:
-            change = self._terms_minus(other, v)
+            change = self._terms_minus(other, v, all_sites(v))
             (traces,) = _traces(v, [change])
             return -change.factor * accurate_sum(traces)
         own = self._loop_terms(u)
@@ -143,7 +146,7 @@ class Couplings:
         if self._is_known_to_equal(other):
             (own_at_v,) = _traces(v, [self._loop_terms(v)])
             return -own.factor * accurate_sum(own_at_u - own_at_v)
-        change = self._terms_minus(other, v)
+        change = self._terms_minus(other, v, all_sites(v))
         own_at_v, change_at_v = _traces(v, [self._loop_terms(v), change])
         return -accurate_sum(own.factor * (own_at_u - own_at_v) + change.factor * change_at_v)
 
@@ -209,8 +212,22 @@ class Couplings:
         closure = jnp.asarray(self.closure, _real_dtype(u))
         return cut_weights(loops, sites, lattice_of(u), self.defect, closure)
 
-    def _terms_minus(self, other: "Couplings", u: Field) -> Terms:
-        """The loops of the action self - other."""
+    def _differs_only_at_defect(self, other: "Couplings") -> bool:
+        changes = jax.tree.leaves(self._coupling_changes(other))
+        has_defect = bool(self.defect or other.defect)
+        return has_defect and self._is_cut_like(other) and all(map(_is_zero, changes))
+
+    def _change_at_defect(self, other: "Couplings", u: Field) -> PerField:
+        """self(u) - other(u), from the few sites whose loops can hold a link of the defect."""
+        size = other.defect if self.closure is None else self.defect
+        assert size is not None
+        sites = sites_behind_defect(size, 1 if self.rectangle is None else 2, u)
+        change = self._terms_minus(other, u, sites)
+        (traces,) = line_sums(u, sites, [change.lines], change.weights, Layout.TRACES)
+        return -change.factor * accurate_sum(traces.real.reshape(*batch_shape(u), -1))
+
+    def _terms_minus(self, other: "Couplings", u: Field, sites: Sites) -> Terms:
+        """The loops of the action self - other that start at these sites."""
         shapes = _loops(u.shape[-3])
         changes = self._coupling_changes(other)
         change = _uncut_terms(u, shapes, changes)
@@ -220,7 +237,6 @@ class Couplings:
         # (coupling - coupling') · cut' + coupling · (cut - cut').
         own_rectangle = None if changes.rectangle is None else _or(self.rectangle, 0.0)
         own = _uncut_terms(u, shapes, replace(self, rectangle=own_rectangle, precise=None))
-        sites = all_sites(u)
         loops = [line.links for line in change.lines]
         from_couplings = change.factor * change.all_weights() * other._cut_weights(u, sites, loops)
         from_cuts = own.factor * own.all_weights() * self._cut_changes(other, u, sites, loops)
@@ -274,6 +290,11 @@ def add_staples(u: Field, terms: Sequence[Terms]) -> tuple[Float[Array, ""], Fie
     lines = [each.lines for each in terms]
     weights = jnp.concatenate([each.weights for each in terms])
     return terms[0].factor, line_sums_at_all_sites(u, lines, weights)
+
+
+def _is_zero(coupling: Number) -> bool:
+    """A traced coupling is not known to be."""
+    return not isinstance(coupling, jax.Array) and coupling == 0
 
 
 def _or(coupling: Number | None, absent: float) -> Number:

@@ -1,5 +1,7 @@
 """Cuts in the boundary of the time direction: a small defect, or the whole of an open boundary."""
 
+import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
@@ -10,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lqflow.errors import InputError
-from lqflow.kernels.sites import Sites
+from lqflow.kernels.sites import Offset, Sites
 from lqflow.kernels.stencil import Link
 from lqflow.lattice.extents import Lattice, format_lattice
+from lqflow.lattice.geometry import Field, batch_shape, lattice_of
 from lqflow.lattice.paths import staple_lines
 
 
@@ -93,17 +96,10 @@ def cut_weights(
     once however often it crosses, and a spatial loop on the boundary gets (1 + `coupling`) / 2.
     """
     check_defect(size, lattice)
-
-    def weight(loop: Sequence[Link]) -> Float[Array, " sites"]:
-        cuts = _cut_links(loop, sites, lattice, size)
-        if size is not None:
-            factors = (jnp.where(cut, coupling, 1) for cut in cuts)
-            return math.prod(factors, start=jnp.ones(sites.size, coupling.dtype))
-        if cuts:
-            return jnp.where(jnp.stack(cuts).any(0), coupling, 1)
-        return jnp.where(on_boundary(sites, lattice), (1 + coupling) / 2, 1)
-
-    return jnp.stack([weight(loop) for loop in loops])
+    cuts = _cut_links(loops, sites, lattice, size)
+    if size is not None:
+        return functools.reduce(operator.mul, (jnp.where(cut, coupling, 1) for cut in cuts))
+    return _at_open_boundary(loops, cuts, sites, lattice, coupling, (1 + coupling) / 2, 1)
 
 
 def cut_weight_changes(
@@ -116,22 +112,39 @@ def cut_weight_changes(
 ) -> Float[Array, "loops sites"]:
     """`cut_weights` at `coupling + step` minus those at `coupling`, with the digits of `step`."""
     check_defect(size, lattice)
+    cuts = _cut_links(loops, sites, lattice, size)
+    if size is None:
+        return _at_open_boundary(loops, cuts, sites, lattice, step, step / 2, 0)
+    weight = jnp.ones(cuts[0].shape, coupling.dtype)
+    so_far = jnp.zeros_like(weight)
+    for cut in cuts:
+        # A further cut link turns w into w c, and w + δ into (w + δ)(c + step).
+        so_far = jnp.where(cut, so_far * (coupling + step) + weight * step, so_far)
+        weight = jnp.where(cut, weight * coupling, weight)
+    return so_far
 
-    def change(loop: Sequence[Link]) -> Float[Array, " sites"]:
-        cuts = _cut_links(loop, sites, lattice, size)
-        if size is not None:
-            weight = jnp.ones(sites.size, coupling.dtype)
-            so_far = jnp.zeros_like(weight)
-            for cut in cuts:
-                # A further cut link turns w into w c, and w + δ into (w + δ)(c + step).
-                so_far = jnp.where(cut, so_far * (coupling + step) + weight * step, so_far)
-                weight = jnp.where(cut, weight * coupling, weight)
-            return so_far
-        if cuts:
-            return jnp.where(jnp.stack(cuts).any(0), step, 0)
-        return jnp.where(on_boundary(sites, lattice), step / 2, 0)
 
-    return jnp.stack([change(loop) for loop in loops])
+def sites_behind_defect(size: int, reach: int, u: Field) -> Sites:
+    """In each field, those from which `reach` steps forward along each axis meet the defect."""
+    *space, time = lattice_of(u)
+    axes = [np.unique(np.arange(-reach, size) % extent) for extent in space]
+    axes = [np.arange(math.prod(batch_shape(u))), *axes, np.unique(np.arange(-reach, 0) % time)]
+    return Sites(jnp.array(np.meshgrid(*axes, indexing="ij"), np.int32).reshape(len(axes), -1))
+
+
+def _at_open_boundary(
+    loops: Sequence[Sequence[Link]],
+    cuts: list[Bool[Array, "loops sites"]],
+    sites: Sites,
+    lattice: Lattice,
+    if_cut: Float[Array, ""],
+    if_on_boundary: Float[Array, ""],
+    otherwise: int,
+) -> Float[Array, "loops sites"]:
+    """Only a spatial loop can lie on the boundary."""
+    is_spatial = np.array([[not _temporal_offsets(loop, lattice)] for loop in loops])
+    uncut = jnp.where(is_spatial & on_boundary(sites, lattice), if_on_boundary, otherwise)
+    return jnp.where(functools.reduce(operator.or_, cuts), if_cut, uncut)
 
 
 def on_boundary(sites: Sites, lattice: Lattice) -> Bool[Array, " sites"]:
@@ -140,20 +153,29 @@ def on_boundary(sites: Sites, lattice: Lattice) -> Bool[Array, " sites"]:
     return (time == 0) | (time == lattice[-1] - 1)
 
 
+def _temporal_offsets(loop: Sequence[Link], lattice: Lattice) -> list[Offset]:
+    return [link.offset for link in loop if link.direction == len(lattice) - 1]
+
+
 def _cut_links(
-    loop: Sequence[Link], sites: Sites, lattice: Lattice, size: int | None
-) -> list[Bool[Array, " sites"]]:
-    """For each temporal link of the loop, the sites at which that link is a cut one."""
-    extents = np.array(lattice, np.int32)[:, None]
+    loops: Sequence[Sequence[Link]], sites: Sites, lattice: Lattice, size: int | None
+) -> list[Bool[Array, "loops sites"]]:
+    """For the first temporal link of each loop, then the second and so on: where it is cut."""
 
-    def is_cut(link: Link) -> Bool[Array, " sites"]:
-        x = (sites.coordinates[1:] + np.array(link.offset, np.int32)[:, None]) % extents
-        closes_time = x[-1] == lattice[-1] - 1
-        if size is None:
-            return closes_time
-        return closes_time & (x[:-1] < size).all(0)
+    def are_cut(offsets: Sequence[Offset | None]) -> Bool[Array, "loops sites"]:
+        steps = np.array([offset or (0,) * len(lattice) for offset in offsets], np.int32) % lattice
+        found = jnp.array([[offset is not None] for offset in offsets])
+        for axis, extent in enumerate(lattice):
+            x = sites.coordinates[1 + axis] + steps[:, axis, None].astype(np.int32)
+            x = jnp.where(x < extent, x, x - extent)
+            if axis == len(lattice) - 1:
+                found &= x == extent - 1
+            elif size is not None:
+                found &= x < size
+        return found
 
-    return [is_cut(link) for link in loop if link.direction == len(lattice) - 1]
+    in_turn = itertools.zip_longest(*(_temporal_offsets(loop, lattice) for loop in loops))
+    return [are_cut(offsets) for offsets in list(in_turn) or [(None,) * len(loops)]]
 
 
 def links_around(size: int, dims: int) -> Iterator[list[Link]]:

@@ -4,12 +4,14 @@ import itertools
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import lqflow
 from lqflow import Defect, Region
 from lqflow.config.reading import read_config
+from lqflow.lattice.action import action_difference
 from tests import reference
 from tests.helpers import KEY, assert_agrees, assert_close, slow
 
@@ -139,3 +141,13 @@ CONFINED = CUT.within(Region((0, 0), (2, 2)))
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(lqflow.InputError, match=message):
         mistake()
+
+
+@pytest.mark.parametrize(("lattice", "size"), [((4, 6, 4), 2), ((4, 4), 3), slow((2, 2, 2), 2)])
+@pytest.mark.parametrize("c1", [0.0, -0.3])
+def test_a_change_of_the_defect_alone_is_the_difference_of_the_actions(lattice, size, c1):
+    u = jnp.stack([reference.random_field(seed, lattice, 2) for seed in range(2)])
+    periodic = lqflow.GaugeAction(2.0, c1)
+    weak, strong = (periodic.with_defect(size, coupling) for coupling in (0.2, 0.7))
+    for first, second in (weak, strong), (periodic, weak):
+        assert_close(action_difference(first, u, second, u), first(u) - second(u), 1e-10)
