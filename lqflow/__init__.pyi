@@ -97,6 +97,8 @@ from .models.schedules import thermodynamic_schedule as thermodynamic_schedule
 from .models.source_flow import SourceFlow as SourceFlow
 from .models.stochastic import StochasticFlow as StochasticFlow
 from .models.tempering import Tempering as Tempering
+from .models.tempering_trial import TemperingTrial as TemperingTrial
+from .models.tempering_trial import choose_tempering as choose_tempering
 from .nets.blocks import AxialAttention as AxialAttention
 from .nets.blocks import Conv as Conv
 from .nets.blocks import SeparableConv as SeparableConv

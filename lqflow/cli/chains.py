@@ -1,18 +1,21 @@
 """`lqflow heatbath`, `hmc` and `temper`, which make an ensemble with Markov chains."""
 
 import time
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import lqflow
-from lqflow.cli import flags, machine
+from lqflow.cli import flags, machine, shell
 from lqflow.cli.drawing import Drawing
 from lqflow.cli.flags import count, flag, switch
 from lqflow.cli.quarks import SeaQuarks
 from lqflow.cli.theory import Start, Theory
 from lqflow.errors import InputError
 from lqflow.lattice.extents import format_lattice
+
+if TYPE_CHECKING:
+    from lqflow.lattice.derivatives import FieldFunction
 
 _TUNED = "auto"
 
@@ -117,11 +120,18 @@ def hmc(
 
 @machine.on_devices
 def temper(
+    context: typer.Context,
     theory: Theory,
     quarks: SeaQuarks,
-    defect: Annotated[int, flag("SIZE", "The edge of the cube of links that opens.", min=1)],
-    replicas: Annotated[int, flag("N", "Rungs from the open defect to the periodic theory.")],
     *,
+    defect: Annotated[
+        int | None,
+        flag("SIZE", "The edge of the cube of links that opens. [default: by a trial]", min=1),
+    ] = None,
+    replicas: Annotated[
+        int | None,
+        flag("N", "Rungs from the open defect to the periodic theory. [default: by a trial]"),
+    ] = None,
     flow: Annotated[
         str | None, flag("RUN|NAME", "A model whose layers carry fields in the swaps.")
     ] = None,
@@ -139,23 +149,63 @@ def temper(
 ) -> None:
     """Unfreeze the topological charge by parallel tempering at a defect.
 
+    Unless both --defect and --replicas are given, a short trial chooses them, and also those of
+    --updates, --overrelaxation and --rounds that you leave out.
+
     --kappa adds two flavours of quarks, and HMC then takes the place of the heatbath.
     """
     model = None if flow is None else drawing.load(flow)
     start = theory.first_field(model.prior.group.name if model else "su3")
+    action = quarks.added_to(theory.built(open_time, None))
+    settings = {"defect": defect, "replicas": replicas, "rounds": rounds}
+    settings |= {"updates": updates, "overrelaxation": overrelaxation}
+    if defect is None or replicas is None:
+        if model is not None:
+            raise InputError("--flow needs --defect, which is that of the flow, and --replicas")
+        given = {
+            name: each for name, each in settings.items() if not flags.is_left_out(context, name)
+        }
+        settings = _by_trial(start, action, given, margin)
+        context.params |= settings  # the job remembers them, and goes on without another trial
+    size = settings.pop("defect")
     prior = lqflow.Tempering(
         start.group,
-        quarks.added_to(theory.built(open_time, None)),
-        defect,
-        replicas,
-        model,
-        updates=updates,
-        overrelaxation=overrelaxation,
+        action,
+        size,  # type: ignore[arg-type]
+        model=model,
         thermalisation=thermalisation,
-        rounds=rounds,
         margin=margin,
+        **settings,  # type: ignore[arg-type]
     )
     _run(prior, start, n, chains, drawing)
+
+
+def _by_trial(
+    start: Start, action: "FieldFunction", given: dict[str, Any], margin: int
+) -> dict[str, Any]:
+    """The flags of `temper` that a trial chooses. It does not follow --seed, so that runs agree."""
+    import jax
+
+    from lqflow.runtime import hosts, planning
+
+    if planning.current():
+        raise InputError("a plan runs no trial: give --defect and --replicas")
+    kept = {name: given[name] for name in given.keys() & {"replicas", "rounds", "overrelaxation"}}
+
+    def choose() -> tuple[dict[str, int], str]:
+        theory = start.group, action, start.lattice
+        trial = lqflow.choose_tempering(
+            jax.random.key(0), *theory, size=given.get("defect"), margin=margin, **kept
+        )
+        names = "replicas", "rounds", "updates", "overrelaxation"
+        counts = {name: getattr(trial.tempering, name) for name in names}
+        return {"defect": trial.tempering.size} | counts | given, str(trial)
+
+    shell.note("A short trial chooses the defect, the replicas and the updates.")
+    chosen, table = hosts.from_leader(choose)
+    words = " ".join(f"--{name} {value}" for name, value in chosen.items())
+    shell.note(f"{table}\nIt chose {words}")
+    return chosen
 
 
 def _run(prior: "lqflow.Prior", start: Start, n: int, chains: int | None, drawing: Drawing) -> None:
@@ -166,6 +216,9 @@ def _run(prior: "lqflow.Prior", start: Start, n: int, chains: int | None, drawin
     stream, table, seed = drawing.run(without_flow(prior), start.lattice, n, chains, start.u)
     summary = of_chains(stream.means(table), stream.n, stream.lattice)
     summary.data["seconds"] = time.perf_counter() - began
+    if isinstance(prior, lqflow.Tempering):
+        names = "defect", "replicas", "rounds", "updates", "overrelaxation"
+        summary.data["tempering"] = {name: drawing.context.params[name] for name in names}
     theory = f"{prior.group}, {stream.target}"
     if drawing.context.info_name == "heatbath" and "acceptance" in table.diagnostics:
         theory += ", by HMC since it has no heatbath"

@@ -130,7 +130,9 @@ def _fields_at_once(values: dict[str, Any]) -> list[int]:
         return []
     chains = values.get("chains") or (1 if values.get("start") else None)
     limits = values["n"], values.get("batch"), chains
-    # The replicas of one chain spread over the devices.
+    # The replicas of one chain spread over the devices, and a trial may yet choose any number.
+    if values.get("replicas", 1) is None:
+        return []
     return [values.get("replicas", 1) * limit for limit in limits if limit]
 
 

@@ -16,6 +16,11 @@ def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         _print(f"Warning: {message}", err=True)
 
 
+def note(text: str) -> None:
+    """Say something beside the results, where it cannot break their JSON."""
+    _print(text, err=True)
+
+
 def report_estimates(as_json: bool, data: dict[str, Any], text: str) -> None:
     report(as_json, data | {"warnings": list(shown_warnings)}, text)
 

@@ -1,9 +1,12 @@
 """`lqflow temper`, `--flow-time` and `--no-layers`."""
 
+import json
+
 import numpy as np
 import pytest
 
 import lqflow
+from tests import reference
 from tests.helpers import U1_DEFECT, assert_close
 
 THEORY = "--group", "u1", "--lattice", "6x6", "--beta", 4, "--thermalisation", 20, "--seed", 1
@@ -28,6 +31,35 @@ def test_temper_has_the_keys_of_heatbath_extends_its_job_and_gets_a_report(as_js
     page = lqflow.write_report(tmp_path).read_text("utf-8")
     assert f"3 replicas, {whole['round_trips']} round trips" in page
     assert "The history and histogram of Q" in page
+
+
+@pytest.mark.slow
+def test_temper_chooses_what_is_left_out_and_its_job_keeps_that(as_json, lqflow_cli, tmp_path):
+    theory = "--group", "u1", "--lattice", "12x12", "--beta", 11, "--flow-time", 0, "--seed", 0
+    status, _, said = lqflow_cli("temper", *theory, "-n", 10, "--rounds", 5, "--save", tmp_path)
+    assert status == 0
+    status, out, again = lqflow_cli("temper", "--save", tmp_path, "-n", 1000, "--json")
+    found = json.loads(out)
+    assert "trial" not in again
+    assert found["tempering"]["rounds"] == 5
+    assert all(f"--{name} {value}" in said for name, value in found["tempering"].items())
+    assert 0.1 < min(found["swap_acceptance"]) < max(found["swap_acceptance"]) < 0.6
+    assert found["warnings"] == []
+    exact = reference.charge_squared_2d(11.0, 144)
+    assert abs(found["flowed_charge_squared"] - exact) < 3.5 * found["flowed_charge_squared_error"]
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (["--kappa", 0.1], "a trial needs a heatbath"),
+        (["--replicas", 1], "2 or more replicas"),
+        (["--defect", 7], "does not fit the lattice 6x6"),
+    ],
+)
+def test_a_trial_names_bad_input(lqflow_cli, more, message):
+    status, _, err = lqflow_cli("temper", *THEORY, *more)
+    assert (status, message in err) == (2, True), err
 
 
 @pytest.mark.parametrize(
