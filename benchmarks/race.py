@@ -1,0 +1,240 @@
+"""The time for an independent topological charge, where the heatbath is slow.
+
+Every run resumes in the output folder.
+"""
+
+import argparse
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+import scipy.stats
+
+import lqflow
+from benchmarks.results import Table
+from benchmarks.timing import Job, estimate, in_turn
+from lqflow import Estimate
+from lqflow.analysis.columns import Table as Columns
+from lqflow.analysis.history import History
+from lqflow.io.sample_folder import SampleFolder
+from lqflow.lattice.extents import parse_lattice
+from lqflow.models.model import protocol_of, without_flow, without_layers
+
+KEY = jax.random.key(0)
+GROUP, BETA, LATTICE = "su6", 25.05, "8^4"
+SMALL = "6^4"  # enough for what happens near the defect
+ACTION = lqflow.Wilson(BETA)
+SINGLE = {"batch": 1, "precision": "single"}
+
+_UNIT_CHARGE = 0.85  # the clover charge of one instanton, after this smearing
+_ENOUGH_CHANGES = 30
+
+Row = TypeVar("Row")
+
+
+class Contender(NamedTuple):
+    build: Callable[[], lqflow.Model]
+    samples: int
+
+
+def _charge(u: jax.Array) -> jax.Array:
+    return lqflow.topological_charge(lqflow.stout_smear(u, 0.12, 20)) / _UNIT_CHARGE
+
+
+def _heatbath(sweeps: int, overrelaxation: int, size: int = 0, beta: float = BETA) -> lqflow.Prior:
+    defect = lqflow.Defect(size) if size else None
+    counts = sweeps // (1 + overrelaxation), overrelaxation, 600 // (1 + overrelaxation)
+    return lqflow.Heatbath(GROUP, beta, *counts, defect=defect)
+
+
+@dataclasses.dataclass(frozen=True)
+class WithLocalUpdates(lqflow.Kernel):
+    """An update of all links, and then so many `local` ones within a site of the defect."""
+
+    action: lqflow.GaugeAction
+    local: int
+
+    def step(
+        self, key: jax.Array, state: lqflow.KernelState
+    ) -> tuple[lqflow.KernelState, lqflow.KernelInfo]:
+        defect = self.action.defect
+        everywhere = lqflow.Heatbath(GROUP, BETA, 1, 4, defect=defect)
+        near = dataclasses.replace(everywhere, updates=self.local).within(defect.surroundings(4, 1))
+        first, second = jax.random.split(key)
+        return near.step(second, everywhere.step(first, state)[0])
+
+
+def _with_local_updates(updates: int, local: int) -> lqflow.Prior:
+    kernel = WithLocalUpdates(ACTION.with_defect(2), local)
+    return lqflow.MarkovChains(GROUP, kernel, updates, 100)
+
+
+def _chain(prior: lqflow.Prior) -> Callable[[], lqflow.Model]:
+    return lambda: without_flow(prior)
+
+
+def _chains() -> dict[str, Contender]:
+    """The heatbath is tuned on a coarser lattice, where it moves often enough."""
+    priors = {
+        "open defect of size 2": _heatbath(100, 4, 2),
+        "the same, with 10 updates near it for each other one": _with_local_updates(10, 10),
+        "open defect of size 3": _heatbath(100, 4, 3),
+    }
+    for k in 1, 4, 9:
+        priors[f"heatbath at β = 24.6, {k} overrelaxations"] = _heatbath(100, k, 0, 24.6)
+    return {name: Contender(_chain(prior), 80) for name, prior in priors.items()}
+
+
+@functools.cache
+def _schedule(size: int) -> tuple[float, ...]:
+    return lqflow.thermodynamic_schedule(KEY, _heatbath(5, 4, size), ACTION, SMALL, 32)[0]
+
+
+def _closing(
+    sweeps: int, levels: int, size: int = 2, margin: int = 1, overrelaxation: int = 1
+) -> lqflow.Model:
+    region = lqflow.Defect(size).surroundings(4, margin)
+    schedule = _schedule(size)
+    flow = lqflow.StochasticFlow(None, levels, 1, overrelaxation, region=region, schedule=schedule)
+    return lqflow.Model(flow, (), _heatbath(sweeps, 4, size), ACTION)
+
+
+def _trained(folder: Path) -> lqflow.Model:
+    settings = [f"target.group={GROUP}", f"target.beta={BETA}", f"prior.beta={BETA}"]
+    settings += ["flow.stochastic={levels=16, margin=1, schedule='thermodynamic'}"]
+    settings += ["flow.layers=[{mask={width=2}, smearing=0, scale=1.0}]"]
+    settings += ["prior.updates=1", "train.steps=120", "train.batch=1"]
+    return lqflow.train_run("su3-4d-defect", folder, settings).model
+
+
+def _closings(folder: Path) -> dict[str, Callable[[], lqflow.Model]]:
+    return {
+        "size 2, margin 1": lambda: _closing(10, 100),
+        "size 2, margin 1, no overrelaxation": lambda: _closing(10, 100, overrelaxation=0),
+        "size 2, margin 1, 3 overrelaxations": lambda: _closing(10, 100, overrelaxation=3),
+        "size 2, margin 2": lambda: _closing(10, 100, margin=2),
+        "size 3, margin 1": lambda: _closing(10, 100, size=3),
+        "trained layers": lambda: _trained(folder),
+        "the same without its layers": lambda: without_layers(_trained(folder)),
+    }
+
+
+def _contenders() -> dict[str, Contender]:
+    """Each with the best settings of `tuning`. Tempering has those that its own trial chose."""
+    counts = {"updates": 9, "overrelaxation": 4, "rounds": 3}
+    return {
+        "heatbath": Contender(_chain(_heatbath(500, 9)), 600),
+        "tempering": Contender(_chain(lqflow.Tempering(GROUP, ACTION, 2, 13, **counts)), 200),
+        "stochastic flow": Contender(
+            lambda: dataclasses.replace(_closing(10, 1200), prior=_heatbath(400, 9, 2)), 150
+        ),
+    }
+
+
+def _chosen(options: argparse.Namespace, rows: dict[str, Row]) -> dict[str, Row]:
+    warnings.simplefilter("ignore", lqflow.StatisticsWarning)
+    return {name: row for name, row in rows.items() if name in (options.work or rows)}
+
+
+def _drawn(contender: Contender, model: lqflow.Model, folder: Path) -> Columns:
+    options = {"seed": 0, "format": "none", "observables": {"Q": _charge}, **SINGLE}
+    lqflow.sample_run(model, folder, LATTICE, contender.samples, **options)
+    saved = SampleFolder(folder)
+    return saved.rows(saved.job()).table.select(slice(contender.samples))
+
+
+def _one_sample(model: lqflow.Model) -> Job:
+    """Without thermalising and measuring the charge."""
+    prior = dataclasses.replace(model.prior, thermalisation=3)
+    sampler = lqflow.Sampler(dataclasses.replace(model, prior=prior), LATTICE, **SINGLE)
+    return Job(sampler.step, KEY, jax.jit(sampler.init)(KEY))
+
+
+def _results(
+    options: argparse.Namespace, contenders: dict[str, Contender]
+) -> Iterator[tuple[dict, Columns]]:
+    tables, jobs = {}, []
+    for name, contender in _chosen(options, contenders).items():
+        model = contender.build()
+        tables[name] = _drawn(contender, model, options.out / f"race {name}")
+        jobs.append(_one_sample(model))
+    for (name, table), times in zip(tables.items(), in_turn(jobs, 2), strict=True):
+        row = {"sampler": name, "n": len(table.chains), "s per sample": estimate(times)}
+        yield row | {"changes": _changes(table)}, table
+
+
+def _changes(table: Columns) -> int:
+    """Of the whole number nearest to Q, within a chain or a replica."""
+    history = History(len(table.chains), table.histories)
+    along = np.diff(history.in_order(history.labels)) == 0
+    return int(np.count_nonzero(np.diff(history.in_order(table.observables["Q"].round()))[along]))
+
+
+def _time_for_a_change(row: dict) -> Estimate | str:
+    """An instanton that comes also goes, so the independent events are pairs of changes."""
+    if not row["changes"]:
+        return f"over {_least_time_for_a_change(row):.0f}"
+    seconds = row["n"] * row["s per sample"].value / row["changes"]
+    return Estimate(seconds, seconds * math.sqrt(2 / row["changes"]))
+
+
+def _least_time_for_a_change(row: dict) -> float:
+    """At 95% confidence, from Poisson's distribution of the pairs."""
+    most_pairs = scipy.stats.gamma.ppf(0.95, math.ceil(row["changes"] / 2) + 1)
+    return row["n"] * row["s per sample"].value / (2 * most_pairs)
+
+
+def _slowness(row: dict, table: Columns) -> dict:
+    """The seconds for an independent Q, from the error of ⟨Q⟩ with all weights and correlations."""
+    q, chains = table.observables["Q"].round(), table.histories
+    weights = lqflow.Weights(table.log_weights, chains)
+    square = weights.mean(q**2)
+    seconds = row["n"] * row["s per sample"].value * weights.mean(q).error ** 2 / square.value
+    freedom = min(History(len(q), chains).spread(q).freedom, row["changes"])
+    error = seconds * math.sqrt(2 / max(freedom, 2))
+    return {"ESS": weights.ess.value, "⟨Q²⟩": square, "s per Q": Estimate(seconds, error)}
+
+
+def _cost_of_closing(model: lqflow.Model) -> dict:
+    """var(log w) falls as the time grows, so their product compares the protocols."""
+    variance = lqflow.sample(KEY, model, SMALL, 48, **SINGLE).log_weight_variance
+    u = model.prior.group.haar(KEY, (1, *parse_lattice(LATTICE), 4), "complex64")
+    job = Job(lambda u: protocol_of(model).run(KEY[None], model.params, u)[:2], u)
+    seconds = in_turn([job], 3).mean()
+    product = Estimate(variance.value * seconds, variance.error * seconds)
+    return {"levels": model.flow.levels, "var(log w)": variance, "s": seconds, "product": product}
+
+
+def tuning(options: argparse.Namespace) -> Iterator[Table]:
+    if rows := [row for row, _ in _results(options, _chains())]:
+        yield Table("Chains", [row | {"s per change": _time_for_a_change(row)} for row in rows])
+    if closings := _chosen(options, _closings(options.out / "race layers")):
+        rows = [{"closing": name, **_cost_of_closing(build())} for name, build in closings.items()]
+        yield Table("Closing the defect", rows)
+
+
+def run(options: argparse.Namespace) -> Iterator[Table]:
+    rows = []
+    for row, table in _results(options, _contenders()):
+        rows.append(row | {"s per change": _time_for_a_change(row)} | _slowness(row, table))
+    yield Table(f"SU(6) at β = {BETA} on 8⁴, single precision", rows, plot="s per Q")
+
+    # A chain that changes Q by 1 in a time t needs 4⟨Q²⟩t or more for an independent Q.
+    best = min(rows, key=lambda row: row["⟨Q²⟩"].error if row["changes"] else math.inf)
+    bounds = [
+        {
+            "sampler": row["sampler"],
+            "s per change, at least": _least_time_for_a_change(row),
+            "s per Q, at least": 4 * best["⟨Q²⟩"] * _least_time_for_a_change(row),
+        }
+        for row in rows
+        if row["changes"] < _ENOUGH_CHANGES
+    ]
+    if bounds:
+        yield Table(f"Bounds at 95% confidence, with ⟨Q²⟩ from the {best['sampler']}", bounds)
