@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
     heatbath = lqflow.Heatbath("su3", 6.0, updates=4, overrelaxation=3, thermalisation=200)
     lqflow.ensemble_run(heatbath, files, lattice, n, seed=0, batch=1, precision="single")
     paths = sorted(files.glob("*.nersc"))[:n]
-    key, few = jax.random.key(0), min(n, 8)
+    key, few = jax.random.key(0), min(n, 6)
     making = _seconds_per_field(
         functools.partial(
             lqflow.sample_prior, key, heatbath, lattice, few, batch=1, precision="single"
@@ -60,9 +60,7 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
         "thin, no flow": {},
         "thin, flow at one end": {"flow": flow, "observable": thin_at_one_end},
         "thin, flow at both ends": {"flow": flow},
-        "smeared with thin, no flow": {"observable": smeared, "source": THIN},
-        "smeared with thin, flow": {"flow": flow, "observable": smeared},
-        "smeared at both ends, no flow": {"observable": smeared},
+        "smeared, no flow": {"observable": smeared},
     }
     rows = []
     for k, (name, settings) in enumerate(list(methods.items())[: 2 if options.quick else None]):

@@ -28,6 +28,10 @@ _OTHER_ACTION = (
     "the flow's terms have the mean {} and not 0, so the fields do not follow the action that the "
     "flow was told of, and the correlator is wrong. Give their true action, with any quarks"
 )
+_DISAGREES = (
+    "it differs from the plain estimate beyond their noise, and is wrong. A flow needs an "
+    "observable with no steps in it, and the true action of the fields"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +77,13 @@ class Correlator(Tabular):
     def rows(self) -> Rows:
         columns: dict[str, dict[str, object]] = {}
         if self.has_flow:
-            columns["with the flow"] = dict(real_parts({"C": self.correlator}))
+            flowed = f"with the flow at {'both ends' if self.at_one_end else 'one end'}"
+            columns[flowed] = dict(real_parts({"C": self.correlator}))
             columns["without"] = dict(real_parts({"C": self.without_flow}))
-            columns["gain"] = {name: _gain_text(columns, name) for name in columns["without"]}
+            columns["gain"] = {
+                name: _gain_text(each, columns[flowed][name])  # type: ignore[arg-type]
+                for name, each in columns["without"].items()
+            }
         else:
             columns["correlator"] = dict(real_parts({"C": self.correlator}))
         if self.by_distance:
@@ -87,9 +95,15 @@ class Correlator(Tabular):
         return [(title, *columns), *cells]
 
 
-def _gain_text(columns: dict[str, dict], name: str) -> str:
-    flowed = columns["with the flow"][name].error
-    return f"{(columns['without'][name].error / flowed) ** 2:.3g}" if flowed else ""
+def subject_of(found: Correlator, operators: str) -> str:
+    """The start of a sentence that says what was measured."""
+    if found.by_distance:
+        return f"C[d] correlates {operators}"
+    return f"C has no distance, and correlates {operators} as a mean over all sites"
+
+
+def _gain_text(plain: Estimate, flowed: Estimate) -> str:
+    return f"{(plain.error / flowed.error) ** 2:.3g}" if flowed.error else ""
 
 
 def resolved(masses: Estimate) -> Float[np.ndarray, "2 ..."]:
@@ -109,9 +123,9 @@ def has_time_axis(values: Values, lattice: Lattice) -> bool:
 
 
 def analyse_correlator(
-    table: Table, lattice: Lattice, warnings: tuple[str, ...] = ()
+    table: Table, lattice: Lattice, warnings: tuple[str, ...] = (), of_flow: tuple[str, ...] = ()
 ) -> Correlator:
-    """It also warns, with the `warnings` that are known already of the fields."""
+    """It also warns, with the `warnings` that are known already of the fields, and `of_flow`."""
     source = table.observables[SOURCE]
     observable = table.observables.get(OBSERVABLE, source)
     by_distance = has_time_axis(source, lattice) and has_time_axis(observable, lattice)
@@ -136,7 +150,12 @@ def analyse_correlator(
             series["at both ends"] = both
         shift = weights.mean((remainder - source).reshape(len(source), -1).mean(1))
         if not agrees(shift, 0, len(source)):
-            warnings += (_OTHER_ACTION.format(shift),)
+            of_flow += (_OTHER_ACTION.format(shift),)
+        # A kink or a step hides a part of the derivative, and most of that is at distance 0.
+        gap = series["with the flow"] - series["without the flow"]
+        gap = (gap[..., 0] if by_distance else gap).real.reshape(len(source), -1).mean(1)
+        if not (of_flow or agrees(weights.mean(gap), 0, len(source))):
+            of_flow += (_DISAGREES,)
     if by_distance and OBSERVABLE not in table.observables and np.isrealobj(source):
         # C(d) is C(-d), and the flow gives two estimates of it.
         series = {name: (c + np.roll(c[..., ::-1], 1, -1)) / 2 for name, c in series.items()}
@@ -146,7 +165,9 @@ def analyse_correlator(
     # A product can look calm while the fields themselves drift.
     of_fields = (*warnings, *found["plaquette"].warnings)
     found = {name: revised(found[name], of_fields) for name in series}
-    all_warnings = warnings_of({f"the correlator {name}": each for name, each in found.items()})
+    found |= {name: revised(found[name], of_flow) for name in list(series)[1:]}
+    names = [f"the correlator {name}" for name in found] if len(found) > 1 else ["the correlator"]
+    all_warnings = warnings_of(dict(zip(names, found.values(), strict=True)))
     raise_warnings(all_warnings, stacklevel=5)
     return Correlator(
         lattice=tuple(lattice),

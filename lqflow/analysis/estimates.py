@@ -23,7 +23,7 @@ SIGMAS = 4
 """A test of the fields fails beyond so many standard errors."""
 
 _SMALLEST_WITHOUT_EXPONENT = 1e-6
-_UNRELIABLE = " (unreliable)"
+UNRELIABLE = " (unreliable)"
 _FORMAT = re.compile(
     r"(?P<align>.?[<>^])?(?P<sign>[-+ ]?)(?P<width>\d*)(?P<digits>[,_]?(\.\d+)?[eEfFgG%]?)"
 )
@@ -94,7 +94,7 @@ class Estimate:
         text = self._text(parts["sign"], parts["digits"])
         # No function has raised the warnings of a derived estimate, so its text must show them.
         if self.warnings and self._is_derived:
-            text += _UNRELIABLE
+            text += UNRELIABLE
         return format(text, (parts["align"] or ">") + parts["width"])
 
     def _text(self, sign: str, digits: str) -> str:
@@ -120,7 +120,7 @@ class Estimate:
         return f"{self.value:.{digits}f} ± {self.error:.{digits}f}"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(self._text("", "") + (_UNRELIABLE if self.warnings else ""))
+        printer.text(self._text("", "") + (UNRELIABLE if self.warnings else ""))
 
     @property
     def _is_derived(self) -> bool:

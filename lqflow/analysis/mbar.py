@@ -16,7 +16,15 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
-from lqflow.analysis.estimates import Estimate, Values, checked, history_of, propagated, revised
+from lqflow.analysis.estimates import (
+    Estimate,
+    Values,
+    agrees,
+    checked,
+    history_of,
+    propagated,
+    revised,
+)
 from lqflow.analysis.history import Series
 from lqflow.analysis.warnings import raise_warnings
 from lqflow.errors import InputError
@@ -31,6 +39,10 @@ _TOLERANCE = 1e-6  # in samples
 _LITTLE_OVERLAP = (
     "the ensembles overlap too little for the errors to be trusted: they share only {:.1f} "
     "independent samples. Add ensembles between them, or draw more samples"
+)
+_OTHER_ACTION = (
+    "the ensemble at {} does not follow this action, so all results are wrong. The action must be "
+    "the total S of each sample, with its sign and its factor of the volume"
 )
 _TOO_FAR = (
     "the ensembles have too few independent samples near {} for the error to be trusted. Add an "
@@ -56,6 +68,8 @@ class MBAR:
     ) -> None:
         if not (isinstance(ensembles, Mapping) and ensembles):
             raise InputError("the ensembles are a dict with the means at each coupling")
+        if not callable(action):
+            raise InputError(f"the action is a function of a coupling and samples, not {action!r}")
         columns = [_plain_samples(coupling, each) for coupling, each in ensembles.items()]
         names = set.intersection(*map(set, columns))
         if not names:
@@ -81,6 +95,8 @@ class MBAR:
         self._warnings = [text for each in slow for text in each.warnings]
         if shared < _FEWEST_SHARED * self._spacing:
             self._warnings.append(_LITTLE_OVERLAP.format(shared / self._spacing))
+        if misfits := self._misfits(list(ensembles), actions):
+            self._warnings.append(_OTHER_ACTION.format(misfits[0]))
 
     def log_z(self, at: Any) -> Estimate:
         """ln Z at a coupling, less that of the first ensemble. A list of them gives an array."""
@@ -141,6 +157,21 @@ class MBAR:
         pairs = zip(parts, self._histories, strict=True)
         return [propagated(zero, part, history, exact=True) for part, history in pairs]
 
+    def _misfits(
+        self, couplings: list[Hashable], actions: Float[np.ndarray, "samples ensembles"]
+    ) -> list[Hashable]:
+        """The ensembles whose own mean of the change of the action is not that of all together."""
+        change = actions[:, -1] - actions[:, 0]
+        change -= change.mean()
+        joint = change @ softmax(-actions - self._log_density[:, None], 0)
+        parts = np.split(change, np.cumsum(self._counts)[:-1])
+        found = zip(couplings, self._of_each_ensemble(change), parts, joint, strict=True)
+        return [
+            coupling
+            for coupling, noise, own, mean in found
+            if not agrees(noise, mean - own.mean(), len(own))
+        ]
+
     def _is_far(self, logs: Series) -> bool:
         squares = softmax(2 * logs)
         return bool(1 / (squares @ squares) < _FEWEST_CARRIERS * self._spacing)
@@ -150,6 +181,8 @@ class MBAR:
             values = self._for_each_sample(self._action(coupling, self._samples), "the action")
         except KeyError as error:
             raise InputError(f"all ensembles have {sorted(self._samples)}, not {error}") from None
+        except TypeError as error:
+            raise InputError(f"action(coupling, samples) fails at {coupling}: {error}") from error
         if values.ndim != 1 or np.iscomplexobj(values):
             raise InputError("the action must give one real number for each sample")
         return values

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lqflow.analysis.estimates import Estimate
+from lqflow.analysis.estimates import UNRELIABLE, Estimate
 
 Rows = Sequence[Sequence[object]]
 
@@ -50,7 +50,9 @@ def aligned(rows: Rows) -> str:
 
 
 def cell_text(cell: object) -> str:
-    return f"{cell} (unreliable)" if isinstance(cell, Estimate) and cell.warnings else str(cell)
+    if isinstance(cell, Estimate) and cell.warnings:
+        return str(cell).removesuffix(UNRELIABLE) + UNRELIABLE
+    return str(cell)
 
 
 def diagnostics(found: Estimate) -> str:

@@ -11,6 +11,8 @@ from lqflow.cli.quarks import SeaQuarks
 from lqflow.cli.theory import ActionFlags
 from lqflow.errors import InputError
 
+_ALPHA = 0.5
+
 
 @machine.on_split_devices
 def correlate(
@@ -37,7 +39,7 @@ def correlate(
         ),
     ] = None,
     ape_steps: Annotated[int, flag("N", "Smear each slice for the observable.", min=0)] = 0,
-    alpha: Annotated[float, flag("WEIGHT", "The weight of that APE smearing.")] = 0.5,
+    alpha: Annotated[float, flag("WEIGHT", "The weight of that APE smearing.")] = _ALPHA,
     out: Annotated[
         Path | None, flags.job_folder("Keep each file's numbers here, to resume and to report.")
     ] = None,
@@ -59,6 +61,7 @@ def correlate(
     A flow cuts its noise, and needs the action of the files. If their folder records none, that is
     the flow's own, unless --beta and its options give another.
     """
+    from lqflow.analysis.correlators import subject_of
     from lqflow.config.loading import load_on_all_hosts
     from lqflow.config.observables import slice_operator
     from lqflow.io.gauge.ensemble import read_ensemble
@@ -71,6 +74,8 @@ def correlate(
 
     if restart and not out:
         raise InputError("--restart needs --out, the folder of the job")
+    if alpha != _ALPHA and not ape_steps:
+        raise InputError("--alpha needs --ape-steps, the number of steps of that smearing")
     imported = import_on_all_hosts(modules or ())
     model = None if flow is None else load_on_all_hosts(flow, imported)
     operators = Operators(
@@ -90,7 +95,7 @@ def correlate(
     saving = Saving(out, seed, NO_FIELDS, restart, flags.remembered(context)) if out else None
     options = Options(lattice, 0, precision=precision)
     found = correlate_files(stored, operators, options, seed or 0, saving)
-    title = f"C[d] correlates {operators.text(found.lattice)}"
+    title = subject_of(found, operators.text(found.lattice))
     if model:
         title += f", under {stored.action_for(model)}"
     shell.report_estimates(as_json, *Summary({}, f"{title}.").then(of_correlator(found)))

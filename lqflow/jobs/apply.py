@@ -9,12 +9,11 @@ import jax
 from lqflow.analysis.columns import FORCE
 from lqflow.analysis.reweighting import Reweighting
 from lqflow.errors import InputError
-from lqflow.io.description import agree, describe
-from lqflow.io.fingerprints import action_fingerprint, same
 from lqflow.io.gauge.ensemble import Ensemble, read_ensemble
 from lqflow.io.gauge.formats import WRITTEN, open_stored
 from lqflow.io.gauge.listing import Paths
 from lqflow.io.gauge.prior import files_of
+from lqflow.io.gauge.recorded_action import other_recorded_action
 from lqflow.io.theory import theory_text
 from lqflow.jobs.identity import job_notes, job_settings
 from lqflow.jobs.recording import Recording, Saving, file_format
@@ -133,18 +132,10 @@ def _other_action(ensemble: Ensemble, source: Source) -> tuple[str, ...]:
         if couplings and couplings.defect and couplings.closure != 1:
             return ("the model's prior has a defect, and no folder records that the files have it",)
         return ()
-    recorded = ensemble.actions[0]
-    setting = source.lattice, source.prior.group.n
-    if ensemble.action and couplings and couplings_of(ensemble.action):
-        fits = couplings == couplings_of(ensemble.action)
-    elif ensemble.action or recorded["fingerprint"]:
-        theirs = recorded["fingerprint"] or action_fingerprint(ensemble.action, *setting)  # type: ignore[arg-type]
-        fits = same(theirs, action_fingerprint(action, *setting), up_to_a_constant=True)
-    else:
-        fits = agree(recorded["description"], describe(getattr(action, "function", action)))
-    if fits:
+    recorded = other_recorded_action(ensemble, action, source.lattice, source.prior.group.n)
+    if recorded is None:
         return ()
     return (
-        f"the files' folder records {theory_text(recorded['description'])}, which does not fit "
-        f"the model's prior, {action}: the weights are wrong",
+        f"the files' folder records {recorded}, which does not fit the model's prior, {action}: "
+        "the weights are wrong",
     )

@@ -13,7 +13,10 @@ from lqflow.groups.group import Group
 from lqflow.io.gauge.ensemble import Ensemble, read_ensemble
 from lqflow.io.gauge.formats import open_stored
 from lqflow.io.gauge.listing import Paths
+from lqflow.io.gauge.payload import Stored
 from lqflow.io.gauge.prior import files_of
+from lqflow.io.gauge.recorded_action import other_recorded_action
+from lqflow.io.gauge.sliced import LazyField
 from lqflow.io.job_file import Job
 from lqflow.jobs.identity import job_notes, job_settings
 from lqflow.jobs.recording import NO_FIELDS, Recording, Saving
@@ -34,6 +37,10 @@ from lqflow.sampling.samples import Options, Progress
 JOB = "correlate"
 
 _DRAWS = 100
+_OTHER_ACTION = (
+    "the files' folder records {}, and the flow was told of {}, so the correlator is wrong. Give "
+    "the whole action, or none"
+)
 
 
 def correlate(
@@ -120,6 +127,8 @@ class _Smeared:
     alpha: float
 
     def __call__(self, u: Field) -> PerField:
+        if u.shape[-3] < 3:
+            raise InputError("a slice of a two-dimensional lattice has no staples to smear with")
         in_space = [self.alpha] * (u.shape[-3] - 1)
         return self.function(ape_smear(u, [*in_space, 0], self.steps))
 
@@ -143,10 +152,20 @@ class Files:
         return self.ensemble.action or (Action.of(flow.action) if flow else ActionSum(()))
 
     def geometry(self, lattice: object, flow: Model | None) -> tuple[Lattice, Group]:
-        group = self.group or (flow and flow.prior.group)
+        # Only a file that does not record its group takes the flow's.
+        groups = [self.group] if self.group or not flow else [flow.prior.group, None]
+
+        def first_file() -> Stored[LazyField]:
+            errors = []
+            for group in groups:
+                try:
+                    return open_stored(self.ensemble.files[0], lattice, group, self.remove_sign)  # type: ignore[arg-type]
+                except InputError as error:
+                    errors.append(error)
+            raise errors[0]
 
         def of_first_file() -> tuple[int, ...]:
-            first = open_stored(self.ensemble.files[0], lattice, group, self.remove_sign)  # type: ignore[arg-type]
+            first = first_file()
             if first.open_time or any(self.ensemble.open_time):
                 raise InputError(
                     "a correlator is averaged over all time slices, and those differ in files "
@@ -165,12 +184,18 @@ def correlate_files(
     if ensemble.mixed:
         raise InputError("the files' folders record different actions: take them one at a time")
     lattice, group = files.geometry(options.lattice, operators.flow)
-    prior = files_of(ensemble, group, files.action_for(operators.flow), files.remove_sign)
+    if files.action is not None and operators.flow is None:
+        raise InputError("only a flow needs the files' action: give one, or leave the action out")
+    action = files.action_for(operators.flow)
+    prior = files_of(ensemble, group, action, files.remove_sign)
     options = replace(options, lattice=lattice, n=prior.count, batch=devices.count())
     stream = _stream(prior, operators, options, seed)
     notes = listed_files(ensemble, saving.folder, saving.folder.job()) if saving else {}
     table = with_replicas(_table(stream, operators, seed, saving, notes), ensemble)
-    return analyse_correlator(table, lattice, (ensemble.difference,) if ensemble.difference else ())
+    of_fields = (ensemble.difference,) if ensemble.difference else ()
+    recorded = operators.flow and other_recorded_action(ensemble, action, lattice, group.n)
+    of_flow = (_OTHER_ACTION.format(recorded, action),) if recorded else ()
+    return analyse_correlator(table, lattice, of_fields, of_flow)
 
 
 def _of_prior(

@@ -31,7 +31,7 @@ Facts = dict[int, dict[str, Any]]
 
 def measure_files(
     files: Paths,
-    observables: Mapping[str, FieldFunction],
+    observables: Mapping[str, FieldFunction] | None = None,
     *,
     lattice: str | None = None,
     group: str | None = None,
@@ -46,7 +46,7 @@ def measure_files(
     order. The options are those of `read_gauge` and `apply_run`. If a file cannot be measured, or
     the files visibly belong to several ensembles, this raises `InputError`.
     """
-    measurement = Measurement(observables, precision=precision)
+    measurement = Measurement(observables or {}, precision=precision)
     with warnings.catch_warnings(action="ignore", category=MixedFilesWarning):
         ensemble = read_ensemble(files, chains)
     if len(ensemble.files) < 2:

@@ -19,6 +19,7 @@ from lqflow.config.stored_run import check_computation, check_folder, run_settin
 from lqflow.errors import FlowError, InputError
 from lqflow.io.checkpoints import restore_checkpoint, save_checkpoint, saved_steps
 from lqflow.io.fingerprints import fingerprints
+from lqflow.io.gauge.recorded_action import warn_of_other_training_files
 from lqflow.io.lock import claimed
 from lqflow.io.log import Log
 from lqflow.io.model_file import save
@@ -86,7 +87,9 @@ def train_run(
         trainer = settings.trainer(model)
         if planning.current():  # it ends here, before the folder is touched
             Loop(train_key, trainer).compile()
-        computed = fingerprints(model, parse_lattice(settings.train.lattice))
+        lattice = parse_lattice(settings.train.lattice)
+        warn_of_other_training_files(model.prior, lattice)
+        computed = fingerprints(model, lattice)
         with claimed(folder.path):
             hosts.from_leader(lambda: check_folder(folder, settings))
             hosts.from_leader(lambda: check_computation(folder, computed))

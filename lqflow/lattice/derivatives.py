@@ -31,7 +31,11 @@ def observe(function: FieldFunction, u: Field) -> Array:
 def _on_each_field(function: FieldFunction, u: Field) -> Array:
     check_link_axes(u)
     fields = u.reshape(-1, *u.shape[len(batch_shape(u)) :])
-    return jax.vmap(with_checked_axes(function))(fields)
+    try:
+        return jax.vmap(with_checked_axes(function))(fields)
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(f"{function_text(function)} gets a JAX array: use jax.numpy, and not numpy")
+        raise
 
 
 def checked_observable(name: object, values: object) -> Array:

@@ -91,7 +91,8 @@ def _in_planes(loop: Shape, planes: Planes, dims: int) -> list[Path]:
         paths = [path for path in paths if (dims in path) == (planes == "temporal")]
     if not paths:
         raise InputError(
-            f'a lattice of {dims} dimensions has no spatial {loop}: take the planes "all"'
+            f"a lattice of {dims} dimensions has no spatial {loop}: take the plain {loop}, or "
+            'in a LoopSum the planes "all"'
         )
     return paths
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lqflow.analysis.columns import WATCHED
-from lqflow.analysis.correlators import analyse_correlator
+from lqflow.analysis.correlators import analyse_correlator, subject_of
 from lqflow.analysis.estimates import Estimate, warnings_of
 from lqflow.analysis.history import History
 from lqflow.analysis.means import LadderMeans, means, split_off_ladder
@@ -171,7 +171,8 @@ def _lost_samples(job: Job, rows: Rows) -> tuple[str, ...]:
 def _correlator(job: Job, rows: Rows) -> list[str]:
     found = analyse_correlator(rows.table, tuple(job["lattice"]), _lost_samples(job, rows))
     header, *cells = found.rows()
-    body = [element("p", f"C[d] correlates {job['operators']}."), *warning_boxes(found.warnings)]
+    subject = subject_of(found, job["operators"])
+    body = [element("p", f"{subject}."), *warning_boxes(found.warnings)]
     if found.has_flow:
         body.insert(0, element("p", theory_of_job(job)))
     if found.by_distance:

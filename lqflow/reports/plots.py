@@ -106,6 +106,8 @@ def correlator_figure(found: Correlator) -> Figure:
             part = correlator.real[*entry, : len(distances)]
             left.errorbar(distances + 0.08 * k, part.value, part.error, **style)
             right.errorbar(distances[:-1] + 0.5 + 0.08 * k, *resolved(mass[*entry, :]), **style)
+        if np.isnan(resolved(found.effective_mass[*entry, :])).all():
+            right.text(0.5, 0.5, "lost in the noise", ha="center", transform=right.transAxes)
         # The scale is linear within the noise, where values may be negative.
         noise = np.abs(found.correlator.error[entry]).min()
         left.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(noise or 1)))

@@ -33,6 +33,7 @@ from lqflow.models.source_flow import (
     slice_volume,
 )
 from lqflow.quarks.action import most_sources
+from lqflow.runtime import splitting
 from lqflow.sampling.samples import MeasuringStream, Options
 
 # Priors draw with the same keys, and fold them with other numbers.
@@ -43,8 +44,8 @@ def source_protocol(flow: Model) -> SourceProtocol:
     protocol = protocol_of(flow) if isinstance(flow, Model) else None
     if not isinstance(protocol, SourceProtocol):
         raise InputError(
-            "a correlator takes a model whose flow is a SourceFlow, such as su3-4d-slice. A config "
-            "makes one with the table [flow.source]"
+            "a correlator takes a model whose flow is a SourceFlow, such as "
+            'lqflow.load("su3-4d-slice"). A config makes one with the table [flow.source]'
         )
     return protocol
 
@@ -68,6 +69,7 @@ class CorrelatingStream(MeasuringStream):
         self.model = plain
         self._protocol = None
         if flow is not None:
+            splitting.refuse("a flow for a source, which moves among the time slices,")
             self.model = replace(flow, prior=prior, action=plain.action, lattice=None)
             self._protocol = source_protocol(self.model)
             fitting_lattice(self.model, options.lattice)

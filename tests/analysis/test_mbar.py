@@ -81,3 +81,12 @@ def test_bad_ensembles_are_refused():
     ]:
         with pytest.raises(lqflow.InputError, match=message):
             lqflow.MBAR(ensembles, function)
+
+
+@pytest.mark.parametrize("factor", [0.1, 2, -1])
+def test_an_action_with_a_wrong_factor_is_warned_of(factor):
+    ensembles = gaussians(0, [0.0, 1.0, 2.0])
+    mbar = lqflow.MBAR(ensembles, lambda centre, samples: -factor * centre * samples["x"])
+    with pytest.warns(lqflow.StatisticsWarning) as caught:
+        mbar.mean("x", 0.5)
+    assert any("does not follow this action" in str(each.message) for each in caught)

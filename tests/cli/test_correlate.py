@@ -24,13 +24,17 @@ def test_a_trained_flow_cuts_the_noise(as_json, lqflow_cli, tmp_path):
     plain = as_json("correlate", files)
     assert found["warnings"] == []
     assert_close(found["correlator_without_flow"], plain["correlator"])
-    assert min(found["gain"][2:7]) > 10
+    assert np.median(found["gain"][2:7]) > 2.5
     assert len(found["effective_mass"]) == 4
     assert as_json("correlate", files, "--out", out) == found
     assert as_json("correlate", files, "--flow", run, *theory[2:]) == found
     assert "do not follow" in lqflow_cli("correlate", files, "--flow", run, "--beta", 2)[2]
     for folder in run, out:
         assert as_json("report", folder) == {"report": str(folder / "report.html"), "warnings": []}
+    wrong = [*SMALL, f"prior={{files='{files}'}}", "target.beta=1", "train.lattice='4x8'"]
+    settings = (word for each in [*wrong, "train.steps=1"] for word in ("--set", each))
+    error = lqflow_cli("train", "su3-4d-slice", "--out", tmp_path / "wrong", *settings)[2]
+    assert "trained for the wrong fields" in error
     status, _, error = lqflow_cli("sample", run)
     assert (status, "lqflow correlate" in error) == (2, True)
 

@@ -147,9 +147,22 @@ def test_the_files_own_action_counts_and_a_wrong_one_is_warned_of(files):
     flow = flow_for()
     other = replace(flow, prior=lqflow.Heatbath("u1", 1.0), action=lqflow.Wilson(1.0))
     assert_close(*(lqflow.correlate(files, each).correlator.value for each in (flow, other)))
-    with pytest.warns(lqflow.StatisticsWarning, match="do not follow the action"):
+    with pytest.warns(lqflow.StatisticsWarning) as caught:
         found = lqflow.correlate(files, flow, action=lqflow.Wilson(4.0))
+    for cause in "do not follow the action", "folder records":
+        assert any(cause in str(each.message) for each in caught)
     assert "unreliable" in str(found)
+    assert not found.without_flow.warnings
+
+
+@pytest.mark.slow
+def test_an_observable_with_steps_is_warned_of(optimised):
+    def steps(u):
+        return jnp.round(4 * ALL(u))
+
+    flow = flow_for()
+    with pytest.warns(lqflow.StatisticsWarning, match="no steps in it"):
+        lqflow.correlate(flow.prior, flow, observable=steps, lattice=LATTICE, n=20000, chains=200)
 
 
 @pytest.mark.slow
@@ -193,11 +206,12 @@ def test_an_effective_mass_is_that_of_an_exponential():
     ("options", "message"),
     [
         ({"flow": lqflow.Model(None, (), lqflow.Haar("u1"), lqflow.Wilson(1))}, "SourceFlow"),
-        ({"flow": flow_for("su2")}, "1x1 matrices, not 2x2"),
+        ({"flow": flow_for("su2")}, "the flow is for SU"),
         ({"flow": flow_for(), "source": lqflow.plaquette}, "leave out the source"),
         ({"flow": flow_for(), "action": lqflow.Wilson(1, open_time=True)}, "periodic"),
         ({"flow": flow_for(), "observable": lambda u: (u.real > 0).sum()}, "smooth"),
         ({"observable": "plaquette"}, "an operator is a function"),
+        ({"action": lqflow.Wilson(2.0)}, "only a flow needs"),
         ({"n": 5}, "list those"),
     ],
 )
