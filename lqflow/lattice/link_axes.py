@@ -17,6 +17,7 @@ from jaxtyping import Complex, Float
 
 from lqflow.errors import InputError
 from lqflow.lattice.geometry import Field, batch_shape, lattice_of
+from lqflow.runtime.jax_internals import is_traced
 from lqflow.runtime.tracing import outside_any_trace
 
 Result = TypeVar("Result")
@@ -37,7 +38,7 @@ def check_link_axes(u: Field) -> None:
     """Traced values are unknown, and are left to `with_checked_axes`."""
     if not batch_shape(u):
         return
-    if isinstance(u, jax.core.Tracer):
+    if is_traced(u):
         if (shapes := _traced_shapes.get()) is not None:
             shapes.add(u.shape)
         return
