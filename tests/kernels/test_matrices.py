@@ -86,7 +86,7 @@ def test_unitarising_equals_jax(n, dtype):
     [
         (1, (4, 2, 4), False, np.complex64),
         (2, (3, 5), True, np.complex128),
-        (3, (2, 4, 2, 2), True, np.complex128),
+        (3, (2, 2, 2, 4), True, np.complex128),
         (3, (3, 3), False, np.complex64),
         (5, (4, 2), False, np.complex128),
     ],
