@@ -126,14 +126,18 @@ def _closings(folder: Path) -> dict[str, Callable[[], lqflow.Model]]:
 
 
 def _contenders() -> dict[str, Contender]:
-    """Each with the best settings of `tuning`. Tempering has those that its own trial chose."""
-    counts = {"updates": 9, "overrelaxation": 4, "rounds": 3}
+    """Tempering has the settings that its own trial chose."""
+    tempering = lqflow.Tempering(GROUP, ACTION, 2, 13, updates=9, overrelaxation=4, rounds=3)
+
+    def stochastic(levels: int, margin: int) -> Callable[[], lqflow.Model]:
+        prior = _heatbath(400, 9, 2)
+        return lambda: dataclasses.replace(_closing(10, levels, margin=margin), prior=prior)
+
     return {
-        "heatbath": Contender(_chain(_heatbath(500, 9)), 600),
-        "tempering": Contender(_chain(lqflow.Tempering(GROUP, ACTION, 2, 13, **counts)), 200),
-        "stochastic flow": Contender(
-            lambda: dataclasses.replace(_closing(10, 1200), prior=_heatbath(400, 9, 2)), 150
-        ),
+        "heatbath": Contender(_chain(_heatbath(500, 9)), 309),
+        "tempering": Contender(_chain(tempering), 200),
+        "stochastic flow, margin 1": Contender(stochastic(1200, 1), 150),
+        "stochastic flow, margin 2": Contender(stochastic(600, 2), 100),
     }
 
 
@@ -202,7 +206,7 @@ def _slowness(row: dict, table: Columns) -> dict:
 
 
 def _cost_of_closing(model: lqflow.Model) -> dict:
-    """var(log w) falls as the time grows, so their product compares the protocols."""
+    """With few levels var(log w) falls as the time grows, so their product compares protocols."""
     variance = lqflow.sample(KEY, model, SMALL, 48, **SINGLE).log_weight_variance
     u = model.prior.group.haar(KEY, (1, *parse_lattice(LATTICE), 4), "complex64")
     job = Job(lambda u: protocol_of(model).run(KEY[None], model.params, u)[:2], u)
