@@ -230,7 +230,7 @@ def run(options: argparse.Namespace) -> Iterator[Table]:
     yield Table(f"SU(6) at β = {BETA} on 8⁴, single precision", rows, plot="s per Q")
 
     # A chain that changes Q by 1 in a time t needs 4⟨Q²⟩t or more for an independent Q.
-    best = min(rows, key=lambda row: row["⟨Q²⟩"].error if row["changes"] else math.inf)
+    best = max(rows, key=lambda row: row["changes"] * row["ESS"])
     bounds = [
         {
             "sampler": row["sampler"],
