@@ -97,12 +97,13 @@ def _schedule(size: int) -> tuple[float, ...]:
 
 
 def _closing(
-    sweeps: int, levels: int, size: int = 2, margin: int = 1, overrelaxation: int = 1
+    levels: int, every: int | None, size: int = 2, margin: int = 1, overrelaxation: int = 1
 ) -> lqflow.Model:
-    region = lqflow.Defect(size).surroundings(4, margin)
-    schedule = _schedule(size)
-    flow = lqflow.StochasticFlow(None, levels, 1, overrelaxation, region=region, schedule=schedule)
-    return lqflow.Model(flow, (), _heatbath(sweeps, 4, size), ACTION)
+    updates = {"region": lqflow.Defect(size).surroundings(4, margin), "all_links_every": every}
+    flow = lqflow.StochasticFlow(
+        None, levels, 1, overrelaxation, schedule=_schedule(size), **updates
+    )
+    return lqflow.Model(flow, (), _heatbath(5, 4, size), ACTION)
 
 
 def _trained(folder: Path) -> lqflow.Model:
@@ -115,11 +116,13 @@ def _trained(folder: Path) -> lqflow.Model:
 
 def _closings(folder: Path) -> dict[str, Callable[[], lqflow.Model]]:
     return {
-        "size 2, margin 1": lambda: _closing(10, 100),
-        "size 2, margin 1, no overrelaxation": lambda: _closing(10, 100, overrelaxation=0),
-        "size 2, margin 1, 3 overrelaxations": lambda: _closing(10, 100, overrelaxation=3),
-        "size 2, margin 2": lambda: _closing(10, 100, margin=2),
-        "size 3, margin 1": lambda: _closing(10, 100, size=3),
+        "all links after every 5 levels": lambda: _closing(120, 5),
+        "after every 10": lambda: _closing(120, 10),
+        "after every 20": lambda: _closing(120, 20),
+        "after every 10, with 3 overrelaxations": lambda: _closing(60, 10, overrelaxation=3),
+        "after every 10, with margin 0": lambda: _closing(120, 10, margin=0),
+        "after every 10, with margin 2": lambda: _closing(40, 10, margin=2),
+        "after every 10, with size 3": lambda: _closing(40, 10, size=3),
         "trained layers": lambda: _trained(folder),
         "the same without its layers": lambda: without_layers(_trained(folder)),
     }
@@ -129,15 +132,13 @@ def _contenders() -> dict[str, Contender]:
     """Tempering has the settings that its own trial chose."""
     tempering = lqflow.Tempering(GROUP, ACTION, 2, 13, updates=9, overrelaxation=4, rounds=3)
 
-    def stochastic(levels: int, margin: int) -> Callable[[], lqflow.Model]:
-        prior = _heatbath(400, 9, 2)
-        return lambda: dataclasses.replace(_closing(10, levels, margin=margin), prior=prior)
+    def stochastic() -> lqflow.Model:
+        return dataclasses.replace(_closing(1200, 30), prior=_heatbath(400, 9, 2))
 
     return {
         "heatbath": Contender(_chain(_heatbath(500, 9)), 309),
         "tempering": Contender(_chain(tempering), 200),
-        "stochastic flow, margin 1": Contender(stochastic(1200, 1), 150),
-        "stochastic flow, margin 2": Contender(stochastic(600, 2), 100),
+        "stochastic flow": Contender(stochastic, 200),
     }
 
 
@@ -207,7 +208,7 @@ def _slowness(row: dict, table: Columns) -> dict:
 
 def _cost_of_closing(model: lqflow.Model) -> dict:
     """With few levels var(log w) falls as the time grows, so their product compares protocols."""
-    variance = lqflow.sample(KEY, model, SMALL, 48, **SINGLE).log_weight_variance
+    variance = lqflow.sample(KEY, model, LATTICE, 64, **SINGLE).log_weight_variance
     u = model.prior.group.haar(KEY, (1, *parse_lattice(LATTICE), 4), "complex64")
     job = Job(lambda u: protocol_of(model).run(KEY[None], model.params, u)[:2], u)
     seconds = in_turn([job], 3).mean()

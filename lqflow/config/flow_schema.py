@@ -295,6 +295,7 @@ class StochasticConfig(Section):
     updates: Natural = 1
     overrelaxation: Natural = 1
     margin: Natural | None = None
+    all_links_every: Count | None = None
     schedule: Annotated[Literal["thermodynamic"], Word] | tuple[Real, ...] = ()
 
     def build(self, layer: Layer, dims: int, defect: int | None) -> StochasticFlow:
@@ -304,7 +305,13 @@ class StochasticConfig(Section):
             region = Defect(_size(defect, "stochastic.margin")).surroundings(dims, self.margin)
         schedule = () if isinstance(self.schedule, str) else self.schedule
         return StochasticFlow(
-            layer, self.levels, self.updates, self.overrelaxation, region=region, schedule=schedule
+            layer,
+            self.levels,
+            self.updates,
+            self.overrelaxation,
+            region=region,
+            schedule=schedule,
+            all_links_every=self.all_links_every,
         )
 
 

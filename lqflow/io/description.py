@@ -65,7 +65,7 @@ _ADDED: dict[str, dict[str, object]] = {
     "LinkMask": {"also": ()},
     "Quarks": {"sources": None},
     "Staple": {"loops": ()},
-    "StochasticFlow": {"region": None, "schedule": (), "hmc_steps": None},
+    "StochasticFlow": {"region": None, "schedule": (), "hmc_steps": None, "all_links_every": None},
     "Spectral": {
         "choices": (),
         "learned": False,

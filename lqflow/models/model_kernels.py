@@ -1,5 +1,6 @@
 """The kernels that use a model. `Tempering`, which may use one too, has a file of its own."""
 
+import functools
 from dataclasses import dataclass
 
 import jax
@@ -190,7 +191,11 @@ class Annealing(_ModelKernel):
         def climb() -> tuple[Field, Array, Array]:
             params = at_level(self.model.params, k)
             done = protocol.through_level(key[None], k, params, state.u[None])
-            return done.u[0], done.log_weights[0], done.lipschitz[0]
+            u = done.u
+            if every := protocol.flow.all_links_every:
+                everywhere = functools.partial(protocol.update_all_links, key[None], k)
+                u = jax.lax.cond((k + 1) % every == 0, everywhere, lambda u: u, u)
+            return u[0], done.log_weights[0], done.lipschitz[0]
 
         def stay() -> tuple[Field, Array, Array]:
             kernel = protocol.kernel(protocol.whole.after, state.u, protocol.flow.updates, None)

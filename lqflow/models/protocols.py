@@ -120,11 +120,25 @@ class StochasticProtocol(Protocol):
             done = self.through_level(keys, *inputs, u, carry)
             return done.u, (done.log_weights, done.lipschitz, done.gradients, done.noise)
 
-        box = self.sub_lattice(start.shape[-1])
+        def in_box(u: Field, inputs: tuple[Array, Params]) -> tuple[Field, tuple[Any, ...]]:
+            box = self.sub_lattice(u.shape[-1])
+            part, results = jax.lax.scan(level, cut_out(u, box), inputs)
+            return paste(u, box, part), results
+
+        def stretch(u: Field, inputs: tuple[Array, Params]) -> tuple[Field, tuple[Any, ...]]:
+            u, results = in_box(u, inputs)
+            return self.update_all_links(keys, inputs[0][-1], u), results
+
         inputs = jnp.arange(self.flow.levels, dtype=jnp.int32), params
-        u, (logs, lipschitz, gradients, noise) = jax.lax.scan(level, cut_out(start, box), inputs)
+        if every := self.flow.all_links_every:
+            axes = self.flow.levels // every, every
+            stretches = jax.tree.map(lambda x: x.reshape(*axes, *x.shape[1:]), inputs)
+            u, results = jax.lax.scan(stretch, start, stretches)
+            results = jax.tree.map(lambda x: x.reshape(self.flow.levels, *x.shape[2:]), results)
+        else:
+            u, results = in_box(start, inputs)
+        logs, lipschitz, gradients, noise = results
         noise = None if noise is None else noise.sum(0)
-        u = paste(start, box, u)
         return Weighted(u, logs.sum(0), lipschitz.max(0), gradients, noise, logs.cumsum(0).T)
 
     def first_params(self, params: Params) -> Params:
@@ -143,18 +157,16 @@ class StochasticProtocol(Protocol):
         def weigh(start: Field, flowed: Flowed) -> PerField:
             return log_weights(before, start, after, flowed)
 
-        # The prior has drawn with these keys, and splits or folds them as it likes.
-        keys = jax.vmap(lambda key: jax.random.fold_in(jax.random.fold_in(key, 2**31), k))(keys)
+        keys = _keys_of_level(keys, k)
         done = carry(Level(self.whole.layer, before, after, weigh), keys, params, u)
-        kernel = self.kernel(after, u, self.flow.updates, self.flow.region)
-
-        def relax(each: tuple[PRNGKeyArray, Field]) -> Field:
-            key, u = each
-            return kernel.step(key, kernel.init(u))[0].u
-
         if self.flow.updates == 0 and self.actions.couplings is None:
             return done  # plain reweighting needs no force
-        return done._replace(u=map_together(relax, (keys, done.u)))
+        return done._replace(u=self._updated(keys, after, done.u, self.flow.region))
+
+    def update_all_links(self, keys: PRNGKeyArray, k: Array, u: Field) -> Field:
+        """A batch after the updates of level `k` have been repeated with no region."""
+        after = self.actions.at(self._fraction(k + 1, u))
+        return self._updated(_keys_of_level(keys, self.flow.levels + k), after, u, None)
 
     def kernel(self, action: Action, u: Field, updates: int, region: Region | None) -> Kernel:
         """What updates fields like `u` at an action on the way."""
@@ -183,10 +195,26 @@ class StochasticProtocol(Protocol):
         done = jax.lax.fori_loop(first, last, lambda k, x: through(up, k, x), Flowed(u, zero, zero))
         return jax.lax.fori_loop(-first, -last, lambda k, x: through(down, -k - 1, x), done)
 
+    def _updated(
+        self, keys: PRNGKeyArray, action: Action, u: Field, region: Region | None
+    ) -> Field:
+        kernel = self.kernel(action, u, self.flow.updates, region)
+
+        def relax(each: tuple[PRNGKeyArray, Field]) -> Field:
+            key, u = each
+            return kernel.step(key, kernel.init(u))[0].u
+
+        return map_together(relax, (keys, u))
+
     def _fraction(self, k: Array, u: Field) -> Array:
         if self.flow.schedule:
             return jnp.asarray(fractions(self.flow), u.real.dtype)[k]
         return k.astype(u.real.dtype) / self.flow.levels  # stored jobs have this rounding
+
+
+def _keys_of_level(keys: PRNGKeyArray, k: Array) -> PRNGKeyArray:
+    # The prior has drawn with these keys, and splits or folds them as it likes.
+    return jax.vmap(lambda key: jax.random.fold_in(jax.random.fold_in(key, 2**31), k))(keys)
 
 
 def at_level(params: Params, k: Array | int) -> Params:

@@ -28,9 +28,13 @@ class StochasticFlow:
     takes `hmc_steps` steps, or by default as many as a short thermalisation at both ends needs.
 
     A `region` confines the updates, which pays when the actions differ only at a defect: with a
-    `Window` or no layer, a level's cost then does not depend on the volume. The steps are equal,
-    unless a `schedule` gives the fractions of the way that are reached at equal intervals, from 0
-    to 1. It serves any number of levels, and `thermodynamic_schedule` measures the best one.
+    `Window` or no layer, a level's cost then does not depend on the volume. The links around the
+    region stay frozen, which leaves a variance that no number of levels removes. So with
+    `all_links_every`, the updates are repeated on all links after every so many levels.
+
+    The steps are equal, unless a `schedule` gives the fractions of the way that are reached at
+    equal intervals, from 0 to 1. It serves any number of levels, and `thermodynamic_schedule`
+    measures the best one.
     """
 
     layer: Layer | None
@@ -40,6 +44,7 @@ class StochasticFlow:
     region: Region | None = field(default=None, kw_only=True)
     schedule: Sequence[float] = field(default=(), kw_only=True)
     hmc_steps: int | None = field(default=None, kw_only=True)
+    all_links_every: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.layer is not None:
@@ -50,6 +55,8 @@ class StochasticFlow:
             raise InputError("a stochastic flow needs levels ≥ 1, and no negative count")
         if self.hmc_steps is not None and self.hmc_steps < 1:
             raise InputError(f"hmc_steps is 1 or more, or None, not {self.hmc_steps}")
+        if self.all_links_every is not None:
+            self._check_interval(self.all_links_every)
         object.__setattr__(self, "schedule", rising(self.schedule, "a schedule"))
 
     def init(self, key: PRNGKeyArray) -> Params:
@@ -62,6 +69,14 @@ class StochasticFlow:
         """Raise `InputError` if the layer cannot act on these extents."""
         if self.layer is not None:
             self.layer.check_lattice(lattice)
+
+    def _check_interval(self, every: int) -> None:
+        if self.region is None or self.updates == 0:
+            raise InputError("all_links_every needs updates that a region or a margin confines")
+        if not isinstance(every, int | np.integer) or every < 1 or self.levels % every:
+            raise InputError(
+                f"all_links_every must divide the {self.levels} levels, and {every!r} does not"
+            )
 
 
 def rising(values: Sequence[float], what: str) -> tuple[float, ...]:

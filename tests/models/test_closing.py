@@ -15,20 +15,47 @@ from tests import reference
 from tests.helpers import KEY, U1_DEFECT, assert_agrees, assert_close, random_params, slow
 
 
-@pytest.mark.parametrize(("c1", "layers"), [(0, True), (-0.1, False), slow(-0.1, True)])
-def test_levels_on_a_sub_lattice_are_those_on_the_whole_lattice(c1, layers):
+@pytest.mark.parametrize(
+    ("c1", "layers", "every"),
+    [(0, True, 2), (-0.1, False, None), slow(0, True, None), slow(-0.1, True, 1)],
+)
+def test_levels_on_a_sub_lattice_are_those_on_the_whole_lattice(c1, layers, every):
     defect, u = Defect(2), reference.random_field(0, (16, 20), 2)
     layer = lqflow.Window(lqflow.Staple(lqflow.LinkMask(2, width=2), 0), 2) if layers else None
-    flow = lqflow.StochasticFlow(layer, 3, region=defect.surroundings(2, 0), schedule=[0, 0.1, 1])
+    updates = {"region": defect.surroundings(2, 0), "all_links_every": every}
+    flow = lqflow.StochasticFlow(layer, 4, schedule=[0, 0.1, 1], **updates)
     prior = lqflow.Heatbath("su2", 2.0, c1=c1, defect=defect)
     model = lqflow.Model(flow, random_params(flow, 0.1), prior, lqflow.GaugeAction(2.0, c1))
     quick = jax.jit(lambda u: protocol_of(model).run(KEY[None], model.params, u[None]))(u)
     plain = lqflow.Annealing(model)
     state, step = plain.init(u), jax.jit(plain.step)
-    for _ in range(3):
+    for _ in range(4):
         state, _ = step(KEY, state)
     assert_close(quick.u[0], state.u)
     assert_close(quick.log_weights[0], state.log_weight)
+    assert np.allclose(state.u[8, 8], u[8, 8]) == (every is None)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_updates_of_all_links_remove_the_variance_of_frozen_surroundings_and_stay_exact():
+    beta, defect = 4.0, Defect(1)
+    prior = lqflow.Heatbath("u1", beta, 4, defect=defect)
+
+    def closed(every):
+        flow = lqflow.StochasticFlow(
+            None, 32, region=defect.surroundings(2, 0), all_links_every=every
+        )
+        model = lqflow.Model(flow, (), prior, lqflow.Wilson(beta))
+        return lqflow.sample(KEY, model, "6x6", 800, observables=lqflow.topology(0))
+
+    with warnings.catch_warnings(action="ignore", category=lqflow.StatisticsWarning):
+        frozen = closed(None)
+    found = closed(4)
+    assert found.log_weight_variance.value < frozen.log_weight_variance.value / 1.5
+    exact = reference.charge_squared_2d(beta, 36)
+    assert_agrees(found.reweighted["flowed_charge_squared"], exact, 0.05)
+    # Without two of its plaquettes, the torus has 34 independent ones.
+    assert_agrees(found.log_z, reference.log_z_2d(1, beta, 36) - 34 * np.log(np.i0(beta)), 0.05)
 
 
 def test_a_schedule_sets_the_couplings_of_the_levels():
@@ -77,6 +104,10 @@ def test_trained_layers_cut_the_variance_and_keep_the_exact_topology_on_a_larger
         assert_agrees(found.log_z, reference.log_z_2d(1, 11.0, 144) - 141 * np.log(np.i0(11)), 0.08)
 
 
+def with_all_links_every(every):
+    return lqflow.StochasticFlow(None, 4, region=Defect(1).surroundings(2), all_links_every=every)
+
+
 def on_4x4(prior, target, samples=200):
     return lqflow.thermodynamic_schedule(KEY, prior, target, "4x4", samples)
 
@@ -90,6 +121,10 @@ def on_4x4(prior, target, samples=200):
         (lambda: on_4x4(lqflow.Heatbath("u1", 1.0), lqflow.Wilson(1.0), 8), "the same action"),
         (lambda: on_4x4(lqflow.Haar("u1"), lqflow.Wilson(1.0), 1), "8 or more"),
         (lambda: lqflow.StochasticFlow(None, 2, hmc_steps=0), "hmc_steps is 1 or more"),
+        (lambda: lqflow.StochasticFlow(None, 4, all_links_every=2), "a region or a margin"),
+        (lambda: with_all_links_every(3), "must divide the 4 levels"),
+        (lambda: with_all_links_every(0), "must divide the 4 levels"),
+        (lambda: with_all_links_every(2.0), "must divide the 4 levels"),
     ],
 )
 def test_mistakes_are_named(mistake, message):
