@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params
 from lqflow.flows.smearing import init_smearing, smearing_weights
-from lqflow.kernels.lines import Line, Path, reverse
 from lqflow.kernels.links import Links, Sum, exp_times, trace_step
+from lqflow.kernels.paths import Line, Path, reverse
 from lqflow.lattice.masks import LinkMask
 
 Choices = Sequence[Sequence[Path]]

@@ -15,8 +15,8 @@ from lqflow.flows.context import Context
 from lqflow.flows.coupling import LINK_MAPS, Coupling, Inputs, Matrix, Moved
 from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params, Place, at_place, overridden
-from lqflow.kernels.lines import Line
 from lqflow.kernels.links import Links, Paths, Sum, Weights
+from lqflow.kernels.paths import Line
 from lqflow.kernels.sites import Sites
 from lqflow.lattice.geometry import Field, batch_shape, lattice_of
 from lqflow.lattice.sites import ActiveLinks

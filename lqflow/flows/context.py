@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from lqflow.errors import InputError
 from lqflow.flows.layer import Params
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, Path, line_sums
+from lqflow.kernels.lines import line_sums
+from lqflow.kernels.paths import Line, Path
 from lqflow.kernels.products import sum_products
 from lqflow.kernels.sites import Sites
 from lqflow.kernels.stencil import site_numbers

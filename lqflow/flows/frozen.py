@@ -11,8 +11,8 @@ from lqflow.flows.context import Context
 from lqflow.flows.layer import Params
 from lqflow.flows.smearing import smear
 from lqflow.kernels import links
-from lqflow.kernels.lines import Line
 from lqflow.kernels.links import Links, Paths, Sum, Weights
+from lqflow.kernels.paths import Line
 from lqflow.kernels.sites import Sites
 from lqflow.kernels.smearing import TERMS
 from lqflow.kernels.stencil import Link

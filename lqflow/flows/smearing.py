@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lqflow.errors import InputError
 from lqflow.flows.layer import Params
-from lqflow.kernels.lines import Line, Patch, line_products, line_sums, link_line
+from lqflow.kernels.lines import line_products, line_sums
+from lqflow.kernels.paths import Line, Patch, SummedPatch, link_line
 from lqflow.kernels.planar import take_repeatably
 from lqflow.kernels.sites import Sites
 from lqflow.kernels.smearing import TERMS, smearing_step
@@ -74,7 +75,7 @@ def _links_read(mask: LinkMask, lines: Iterable[Line]) -> list[Link]:
 
 def smear(
     mask: LinkMask, weights: Smearing, u: Field, sites: Sites, wanted: Sequence[Line]
-) -> Patch | None:
+) -> Patch | SummedPatch | None:
     """The links after all rounds, as far as `wanted` can see.
 
     `weights` counts a link's direction from the mask's first orientation, and its phase from the
@@ -103,9 +104,11 @@ def smear(
         sums = [[*each, link] for each, link in zip(sums, selves, strict=True)]
     table = jnp.pad(weights[-1].ravel(), (0, 1), constant_values=1)
     factors = take_repeatably(table, np.concatenate(numbers))
+    where = sublattices(mask, links)
+    if terms == count:
+        return SummedPatch(where, tuple(map(tuple, sums)), factors[:, None], before)
+    assert not isinstance(before, SummedPatch)
     values = line_sums(u, sites, sums, factors[:, None], patch=before)
-    if terms > count:
-        c = take_repeatably(table, (kinds[:, None] * terms + np.arange(count, terms)).ravel())
-        c = c.reshape(len(links), -1) * _NONLINEAR_SCALES.astype(c.dtype)
-        values = smearing_step(values, line_products(u, sites, selves, before), c)
-    return Patch(sublattices(mask, links), values)
+    c = take_repeatably(table, (kinds[:, None] * terms + np.arange(count, terms)).ravel())
+    c = c.reshape(len(links), -1) * _NONLINEAR_SCALES.astype(c.dtype)
+    return Patch(where, smearing_step(values, line_products(u, sites, selves, before), c))

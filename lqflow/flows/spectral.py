@@ -16,8 +16,8 @@ from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params, overridden
 from lqflow.flows.smearing import check_rounds
 from lqflow.groups.group import Group
-from lqflow.kernels.lines import Path
 from lqflow.kernels.links import Links, PerLink, move_spectra, times_dagger
+from lqflow.kernels.paths import Path
 from lqflow.kernels.spectral.cell import Coordinates, spline_count
 from lqflow.lattice.loop_masks import active_loop_choices, check_active_loops
 

@@ -58,9 +58,20 @@ def run(
     pullback: Pullback | None = None,
     *,
     fits: bool = True,
+    keeps: jax.ShapeDtypeStruct | None = None,
 ) -> Sequence[Array]:
-    """`in_jax(*arrays)`, computed by `native` if that `fits` the arrays and is in use."""
-    return _Kernel(in_jax, native, pullback).apply(arrays, fits)
+    """`in_jax(*arrays)`, computed by `native` if that `fits` the arrays and is in use.
+
+    With `keeps`, `native` returns one more array of that type. Only the pullback sees it, as one
+    more input. So it can hold work in a layout that means nothing to the JAX implementation.
+    """
+    if keeps is None:
+        return _Kernel(in_jax, native, pullback).apply(arrays, fits)
+
+    def with_placeholder(*arrays: Array) -> list[Array]:
+        return [*in_jax(*arrays), zeros_for_none(None, keeps)]
+
+    return _Kernel(with_placeholder, native, pullback, keeps=True).apply(arrays, fits)[:-1]
 
 
 def call(
@@ -178,10 +189,13 @@ def _jvp_of(function: Function, inputs: Sequence[Any], tangents: Sequence[Any]) 
 class _Kernel:
     """The parameter of both primitives. It keeps the kernels derived from it, with their traces."""
 
-    def __init__(self, in_jax: Function, native: Function, pullback: Pullback | None) -> None:
+    def __init__(
+        self, in_jax: Function, native: Function, pullback: Pullback | None, keeps: bool = False
+    ) -> None:
         self.in_jax = in_jax
         self.native = native if isinstance(native, Replayed) else Replayed(native)
         self.pullback = pullback
+        self.keeps = keeps
         self._name = getattr(native, "__qualname__", "native").partition(".")[0]
         self.mapped = functools.cache(self._mapped)
         self.transposed = functools.cache(self._transposed)
@@ -195,24 +209,34 @@ class _Kernel:
             return self.in_jax(*arrays)
         return _primitives().value(*varying_alike(arrays), kernel=self)
 
+    @functools.cached_property
+    def taking_kept(self) -> "_Kernel":
+        """The same map, with the array that it keeps as its last input and not its last output."""
+
+        def moved(function: Function) -> Function:
+            return lambda *arrays: function(*arrays[:-1])[:-1]
+
+        return _Kernel(moved(self.in_jax), moved(self.native), self.pullback)
+
     def _mapped(self, axes: tuple[int | None, ...]) -> "_Kernel":
         """This kernel under `jax.vmap` along these axes of its inputs."""
+        pulled_axes = [*axes, 0] if self.keeps else list(axes)
 
         def pullback(inputs: Sequence[Any], cotangents: Sequence[Any], wanted: Any) -> list[Any]:
             def of_one(inputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Array]:
                 assert self.pullback is not None
                 return _pick(wanted, self.pullback(inputs, cotangents, wanted))
 
-            stacks = jax.vmap(of_one, (list(axes), 0))(list(inputs), cotangents)
+            stacks = jax.vmap(of_one, (pulled_axes, 0))(list(inputs), cotangents)
             results = [
                 stack.sum(0) if axis is None else jnp.moveaxis(stack, 0, axis)
-                for stack, axis in zip(stacks, _pick(wanted, axes), strict=True)
+                for stack, axis in zip(stacks, _pick(wanted, pulled_axes), strict=True)
             ]
             return _spread(wanted, results)
 
         in_jax = jax.vmap(self.in_jax, axes)
         native = jax.vmap(self.native, axes)
-        return _Kernel(in_jax, native, None if self.pullback is None else pullback)
+        return _Kernel(in_jax, native, None if self.pullback is None else pullback, self.keeps)
 
     def _transposed(self, wanted: tuple[bool, ...], given: tuple[bool, ...]) -> "_Kernel":
         """The pullback as a kernel, from the inputs and `given` cotangents to those `wanted`."""
@@ -232,9 +256,17 @@ class _Kernel:
 def _value_jvp(inputs: Sequence[Any], tangents: Sequence[Any], *, kernel: _Kernel) -> Any:
     if kernel.pullback is None:
         return _jvp_of(kernel.in_jax, inputs, tangents)
+    outputs = _primitives().value(*inputs, kernel=kernel)
+    kept = list(outputs[-1:]) if kernel.keeps else []
     moving = _given(tangents)
-    changes = _primitives().tangent(*inputs, *_pick(moving, tangents), kernel=kernel, moving=moving)
-    return _primitives().value(*inputs, kernel=kernel), changes
+    changes = _primitives().tangent(
+        *inputs,
+        *kept,
+        *_pick(moving, tangents),
+        kernel=kernel.taking_kept if kept else kernel,
+        moving=moving + (False,) * len(kept),
+    )
+    return outputs, [*changes, *[None] * len(kept)]
 
 
 def _value_vmap(inputs: Sequence[Any], axes: tuple[int | None, ...], *, kernel: _Kernel) -> Any:

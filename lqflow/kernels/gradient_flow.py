@@ -9,8 +9,10 @@ from jaxtyping import Array, Float
 from lqflow.kernels import algebra, dispatch
 from lqflow.kernels.carried import flat
 from lqflow.kernels.images import MOST_LANES, image_labels, plan_of_images, space_in_lanes
-from lqflow.kernels.lines import Line, Weights, line_sums_at_all_sites, lines_plan
+from lqflow.kernels.line_stages import lines_plan
+from lqflow.kernels.lines import line_sums_at_all_sites
 from lqflow.kernels.matrices import in_planar_layout, planar_exp
+from lqflow.kernels.paths import Line, Weights
 from lqflow.kernels.planar import Field, Planar, dagger, mul
 from lqflow.kernels.sites import Sites, Sublattice
 from lqflow.kernels.stencil import Link

@@ -15,16 +15,10 @@ from lqflow.kernels import dispatch
 from lqflow.kernels.carried import flat
 from lqflow.kernels.haar import is_default_key
 from lqflow.kernels.images import image_labels, plan_of_images, space_in_lanes
-from lqflow.kernels.lines import (
-    Line,
-    Weights,
-    line_sums,
-    lines_plan,
-    link_line,
-    put_links,
-    take_links,
-)
+from lqflow.kernels.line_stages import lines_plan
+from lqflow.kernels.lines import line_sums, put_links, take_links
 from lqflow.kernels.matrices import orthonormal_entries, orthonormalise, stack_entries
+from lqflow.kernels.paths import Line, Weights, link_line
 from lqflow.kernels.planar import Field, Links, PerLink, dagger, mul
 from lqflow.kernels.products import sum_chosen_products
 from lqflow.kernels.sites import Sites, Sublattice, flat_planar, from_flat_planar

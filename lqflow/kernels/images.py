@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -11,15 +12,15 @@ from jax.typing import DTypeLike
 from lqflow.kernels import library
 from lqflow.kernels.sites import Sublattice
 
-Labels = tuple[int, ...]
-"""For the batch and each axis, the bits that a step of half its extent flips in a site's place.
+Labels = tuple[tuple[int, int], ...]
+"""Each axis's extent, and the bits that a step of half that extent flips in a site's place.
 
-The lowest bits are the lane. An axis that is not halved has 0.
+The lowest bits are the lane. An axis that is not halved has 0. The batch counts as several axes.
 """
 
 MOST_LANES = 16
 
-_MOST_HALVED = 6
+_MOST_HALVED = 8
 _SPARE_NUMBERS = 8  # so that the kernel can align its vectors
 
 
@@ -32,7 +33,7 @@ def image_labels(sublattices: Sequence[Sublattice | None], dtype: DTypeLike) -> 
 
 
 def plan_of_images(labels: Labels | None) -> list[int]:
-    return [0] if labels is None else [1, *labels]
+    return [len(labels), *itertools.chain(*labels)] if labels else [0]
 
 
 def space_in_lanes(sizes: Sequence[int], dtype: DTypeLike) -> jax.ShapeDtypeStruct:
@@ -42,16 +43,19 @@ def space_in_lanes(sizes: Sequence[int], dtype: DTypeLike) -> jax.ShapeDtypeStru
 
 @functools.cache
 def _labels(sublattices: tuple[Sublattice, ...], lanes: int) -> Labels | None:
-    extents = sublattices[0].extents
+    batch, *lattice = sublattices[0].extents
+    halvings = math.gcd(batch, lanes).bit_length() - 1
+    extents = (batch >> halvings, *[2] * halvings, *lattice)
+    first = 1 + halvings  # the lattice's first axis
     even = [axis for axis, extent in enumerate(extents) if extent % 2 == 0][:_MOST_HALVED]
 
     def keeps_sites(axes: tuple[int, ...]) -> bool:
         offset = tuple(extent // 2 * (axis in axes) for axis, extent in enumerate(extents))
-        return not any(any(each.phases(offset[1:])) for each in sublattices)
+        return not any(any(each.phases(offset[first:])) for each in sublattices)
 
     def crossings(axes: tuple[int, ...]) -> float:
         """A link beyond the middle or the edge needs its lanes exchanged. Batches have no such."""
-        return sum(1 / extents[axis] for axis in axes if axis > 0)
+        return sum(1 / extents[axis] for axis in axes if axis >= first)
 
     subsets = [axes for k in range(len(even)) for axes in itertools.combinations(even, k + 1)]
     # Each translation is a set of axes. `bits` says which of the chosen ones make it up.
@@ -69,4 +73,4 @@ def _labels(sublattices: tuple[Sublattice, ...], lanes: int) -> Labels | None:
         return None
     for axis in sorted(frozenset().union(*bits)):
         choose([axis])
-    return tuple(bits.get(frozenset([axis]), 0) for axis in range(len(extents)))
+    return tuple((extent, bits.get(frozenset([axis]), 0)) for axis, extent in enumerate(extents))

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from lqflow.errors import InputError
 from lqflow.runtime import jax_internals
@@ -76,6 +77,7 @@ def _choose(wanted: str) -> Choice:
                 f"LQFLOW_KERNELS={wanted} cannot run here: use {', '.join(available)} or {JAX_PATH}"
             )
         _register(folder, wanted or available[0])
+        _keep_freed_memory()
     except _UnusableError as problem:
         if wanted:
             raise InputError(f"LQFLOW_KERNELS={wanted} cannot run here: {problem}") from None
@@ -87,6 +89,14 @@ def _choose(wanted: str) -> Choice:
             warnings.warn(message, RuntimeWarning, stacklevel=1)
         return Choice(JAX_PATH, (JAX_PATH,), str(problem))
     return Choice(wanted or available[0], (*available, JAX_PATH))
+
+
+def _keep_freed_memory() -> None:
+    """XLA allocates its buffers for each run, and fresh pages would cost a small job a fifth more.
+
+    glibc keeps twice as much as the largest block below 32 MiB that was freed, so this frees one.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def _folders() -> list[Path]:

@@ -1,91 +1,37 @@
-"""Weighted sums of products of links along paths, and the reading and writing of single links.
-
-A path is a sequence of steps: `μ + 1` goes forward along axis μ and `-(μ + 1)` goes back. A line is
-the product of the links along a path, that is, a Wilson line.
-"""
+"""Weighted sums of products of links along paths, and the reading and writing of single links."""
 
 import functools
 import itertools
-import math
-import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex
 
 from lqflow.kernels import dispatch
 from lqflow.kernels.carried import flat
-from lqflow.kernels.images import image_labels, plan_of_images, space_in_lanes
 from lqflow.kernels.layouts import Layout
+from lqflow.kernels.line_stages import Stage, labels_for, run_stages
+from lqflow.kernels.paths import (
+    Coordinates,
+    Gathered,
+    Line,
+    Patch,
+    SummedPatch,
+    Sums,
+    Weights,
+    Word,
+    link_line,
+)
 from lqflow.kernels.planar import Field, from_planar, to_planar
 from lqflow.kernels.products import sum_products
-from lqflow.kernels.program import NO_WEIGHT, Factor, Term, pullback_program, sums_program
-from lqflow.kernels.sites import Offset, Sites, Sublattice, flat_planar, from_flat_planar
-from lqflow.kernels.stencil import Link, Stencil, Sublattices, link_numbers
+from lqflow.kernels.sites import Sites, Sublattice, flat_planar, from_flat_planar
+from lqflow.kernels.stencil import Link, Stencil, link_numbers
 from lqflow.kernels.terms import Product, Read, Stack
 
-Path = tuple[int, ...]
-Gathered = Complex[Array, "n n links sites"]
-Weights = Float[Array, "terms #sites"]
-Coordinates = Int[Array, "axes sites"]
-Word = tuple[Read, ...]  # the factors of a product
-
 _LONGEST_PRODUCT = 6  # a gradient forms a product anew for each factor, so longer ones are cut
-_READS_FOR_A_COPY = 3  # of each link, from which the native kernel first puts a field in lanes
-
-
-class Line(NamedTuple):
-    """A path that starts at the offset `start` from a site.
-
-    If `patched`, it reads a link from the `Patch` wherever that has one, and else from the field.
-    """
-
-    start: Offset
-    path: Path
-    patched: bool = False
-
-    @property
-    def links(self) -> list[Link]:
-        """The links that the path runs along, in either sense."""
-        site = list(self.start)
-        links = []
-        for step in self.path:
-            axis = abs(step) - 1
-            if step < 0:
-                site[axis] -= 1
-            links.append(Link(tuple(site), axis))
-            if step > 0:
-                site[axis] += 1
-        return links
-
-    def reads(self, origin: Offset) -> Word:
-        """The line's factors in a field that is stack 0, for the sites at the offset `origin`."""
-        moved = self._replace(start=tuple(map(operator.add, self.start, origin)))
-        steps = zip(moved.links, self.path, strict=True)
-        return tuple(
-            Read(0, link.direction, link.offset, step < 0, step < 0) for link, step in steps
-        )
-
-
-Sums = tuple[tuple[Line, ...], ...]
-
-
-class Patch(NamedTuple):
-    """New values for some sublattices of a field, which avoids a changed copy of the field."""
-
-    where: Sublattices
-    values: Gathered
-
-
-def reverse(path: Path) -> Path:
-    return tuple(-step for step in reversed(path))
-
-
-def link_line(link: Link, patched: bool = False) -> Line:
-    return Line(link.offset, (link.direction + 1,), patched)
 
 
 @dispatch.traced_once
@@ -95,7 +41,7 @@ def line_sums(
     sums: Sequence[Sequence[Line]],
     weights: Weights | None = None,
     layout: Layout = Layout.PLANAR,
-    patch: Patch | None = None,
+    patch: Patch | SummedPatch | None = None,
 ) -> Array:
     """Σ weight · line for each of `sums` at each site. A line in several sums is formed once.
 
@@ -103,22 +49,30 @@ def line_sums(
     has the given layout, with the axes (sums, sites), or (sites, sums) for `ROWS`. For `TRACES`,
     the lines must be closed.
     """
+    u = jnp.asarray(u)
     all_sums = tuple(map(tuple, sums))
-    where = patch.where if patch else None
-
+    weights = _no_weights(u) if weights is None else weights
+    stages, all_weights, values = _in_stages(all_sums, weights, patch)
+    if isinstance(patch, SummedPatch) and not labels_for(u, sites, stages):
+        formed = line_sums(u, sites, patch.sums, patch.weights, patch=patch.before)
+        stages, all_weights, values = _in_stages(all_sums, weights, Patch(patch.where, formed))
     sublattice = sites.sublattice
 
-    def in_jax(listed: Coordinates, weights: Weights, u: Field, *values: Gathered) -> tuple[Array]:
+    def in_jax(listed: Coordinates, *arrays: Array) -> tuple[Array]:
         sites = Sites(listed, sublattice)
-        own_patch = Patch(where, *values) if where else None
-        found = _sums(u, sites, own_patch, all_sums, weights, layout == Layout.TRACES)
+        u, *values = arrays[len(stages) :]
+        for k, stage in enumerate(stages):
+            own_patch = Patch(stage.patch, *values) if stage.patch else None
+            traced = layout == Layout.TRACES and k + 1 == len(stages)
+            values = [_sums(u, sites, own_patch, stage.sums, arrays[k], traced)]
+        (found,) = values
         if layout == Layout.TRACES:
             return (found[0, 0],)
         return (
             found.transpose(3, 2, 0, 1) if layout == Layout.ROWS else layout.from_planar(found),
         )
 
-    return _run(in_jax, u, sites, all_sums, weights, layout, patch)
+    return run_stages(in_jax, stages, sites, all_weights, u, values, layout)
 
 
 def line_sums_at_all_sites(
@@ -161,7 +115,7 @@ def take_links(u: Field, sites: Sites, links: Sequence[Link]) -> Gathered:
     def in_jax(listed: Coordinates, _: Weights, u: Field) -> tuple[Gathered]:
         return (_take(u, Sites(listed, sublattice), links),)
 
-    return _run(in_jax, u, sites, sums)
+    return run_stages(in_jax, [Stage(sums, None)], sites, [_no_weights(u)], jnp.asarray(u))
 
 
 @dispatch.traced_once
@@ -205,99 +159,19 @@ def copies(u: Field, count: int) -> Sequence[Field]:
     return dispatch.run([u], same, same, pullback, fits=jnp.iscomplexobj(u))
 
 
-@functools.lru_cache(1024)
-def lines_plan(
-    shape: tuple[int, ...],
-    sites: int,
-    sums: Sums,
-    weights: int,
-    patch: Sublattices | None = None,
-    also: tuple[Link, ...] = (),
-    wanted: tuple[bool, ...] | None = None,
-) -> Int[np.ndarray, " plan"]:
-    """The native kernel's plan: a stencil, the program for the sums, and the links `also`.
-
-    With `wanted`, the program is the pullback's. It says which of the field, any patch and the
-    weights need a cotangent, in that order.
-    """
-    stencil = Stencil(shape, sites, patch)
-    terms: list[Term] = []
-    for number, lines in enumerate(sums):
-        for line in lines:
-            steps = zip(line.links, line.path, strict=True)
-            word = [Factor(*stencil.find(link, line.patched), step < 0) for link, step in steps]
-            weight = len(terms) if len(terms) < weights else NO_WEIGHT
-            terms.append(Term(tuple(word), number, weight))
-    if wanted is None:
-        program = sums_program(terms, len(sums))
-    else:
-        program = pullback_program(terms, np.flatnonzero(wanted[:-1]), wanted[-1])
-    further = [stencil.find(link)[1] for link in also]
-    return stencil.plan([len(sums), weights, *program, *further])
+def _no_weights(u: Field) -> Weights:
+    return jnp.zeros((0, 1), jnp.finfo(u.dtype).dtype)
 
 
-def _run(
-    in_jax: dispatch.Function,
-    u: Field,
-    sites: Sites,
-    sums: Sums,
-    weights: Weights | None = None,
-    layout: Layout = Layout.PLANAR,
-    patch: Patch | None = None,
-) -> Array:
-    """Run `in_jax(coordinates, weights, u, *patch_values)`, or the same sums in C++."""
-    u = jnp.asarray(u)
-    count = sites.size
-    if weights is None:
-        weights = jnp.zeros((0, 1), jnp.finfo(u.dtype).dtype)
-    where = patch.where if patch else None
-    plan = functools.partial(lines_plan, u.shape, count, sums, len(weights), where)
-    axes = (count, len(sums)) if layout == Layout.ROWS else (len(sums), count)
-    result = layout.native_array(u.shape[-1], axes, u)
-
-    def native_inputs(
-        sites: Coordinates, weights: Weights, u: Field, *values: Gathered
-    ) -> list[Array]:
-        return [sites, flat(u), *map(from_planar, values), weights]
-
-    def images(*copied: Array) -> tuple[list[int], list[jax.ShapeDtypeStruct]]:
-        """The plan and the space for copies of these arrays in lanes, where those pay."""
-        links = len({link for lines in sums for line in lines for link in line.links})
-        matrices = math.prod(u.shape[:-2]) + (len(where.links) * count if where else 0)
-        pays = links * count >= _READS_FOR_A_COPY * matrices
-        labels = image_labels([sites.sublattice], u.dtype) if pays else None
-        space = space_in_lanes([array.size for array in copied], u.dtype)
-        return plan_of_images(labels), [space] if labels else []
-
-    def native(*inputs: Array) -> Sequence[Array]:
-        arrays = native_inputs(*inputs)
-        of_images, space = images(*arrays[1:-1])
-        full_plan = np.append(plan(), [*of_images, layout])
-        found, *_ = dispatch.call("line_sums", full_plan, arrays, [result, *space])
-        return [layout.from_native(found)]
-
-    def pullback(inputs: Sequence[Array], cotangents: Sequence[Any], wanted: Any) -> list[Any]:
-        arrays = native_inputs(*inputs)
-        flags = (*wanted[2:], wanted[1])  # in the order of `arrays`, where the weights come last
-        outputs = list(itertools.compress(arrays[1:], flags))
-        if not wanted[1] and all(len(line.path) == 1 for each in sums for line in each):
-            arrays[1] = jnp.zeros(0, u.dtype)  # not read, and so it need not be stored
-        of_images, space = images(*arrays[1:-1], *outputs[: sum(flags[:-1])])
-        full_plan = np.append(plan(wanted=flags), [*of_images, layout, *flags])
-        arrays.append(layout.to_native(cotangents[0]))
-        results = dispatch.call("line_sums_pullback", full_plan, arrays, outputs + space)
-        found = iter(results[: len(outputs)])
-        by_field = next(found).reshape(inputs[2].shape) if wanted[2] else None
-        by_patch = [to_planar(next(found)) if each else None for each in wanted[3:]]
-        by_weights = next(found, None)
-        return [None, by_weights, by_field, *by_patch]
-
-    inputs = [sites.coordinates, weights, u]
-    if patch:
-        inputs.append(patch.values)
-    # The native kernel finds the links of a patch only in the usual order of sites.
-    fits = count > 0 and any(sums) and not (sites.sublattice and sites.sublattice.time_first)
-    return dispatch.run(inputs, in_jax, native, pullback, fits=fits)[0]
+def _in_stages(
+    sums: Sums, weights: Weights, patch: Patch | SummedPatch | None
+) -> tuple[list[Stage], list[Weights], list[Gathered]]:
+    """The stages that end with these sums, their weights, and the values of any first patch."""
+    stage = Stage(sums, patch.where if patch else None)
+    if not isinstance(patch, SummedPatch):
+        return [stage], [weights], [patch.values] if patch else []
+    stages, earlier_weights, values = _in_stages(patch.sums, patch.weights, patch.before)
+    return [*stages, stage], [*earlier_weights, weights], values
 
 
 def _put(u: Field, sites: Sites, links: Sequence[Link], values: Gathered) -> Field:

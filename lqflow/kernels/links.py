@@ -14,16 +14,10 @@ from jaxtyping import Array, Complex, Float
 from lqflow.kernels import algebra, jacobian
 from lqflow.kernels.jacobian import LinkJacobian, Operators
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import (
-    Line,
-    Patch,
-    line_products_saving_memory,
-    line_sums,
-    put_links,
-    take_links,
-)
+from lqflow.kernels.lines import line_products_saving_memory, line_sums, put_links, take_links
 from lqflow.kernels.loop_polynomial import LoopPolynomial, trace_polynomial
 from lqflow.kernels.matrices import product, small_exp
+from lqflow.kernels.paths import Line, Patch, SummedPatch
 from lqflow.kernels.planar import Field, PerLink, dagger, from_planar, mul, pick, to_planar
 from lqflow.kernels.sites import Sites
 from lqflow.kernels.spectral.transform import spectral_move
@@ -65,7 +59,7 @@ def sums(
     sites: Sites,
     each_link: Sequence[Sequence[Sum]],
     weights: Weights | None = None,
-    patch: Patch | None = None,
+    patch: Patch | SummedPatch | None = None,
 ) -> Paths:
     """Sums of lines for each link, with the links in the order of `take`.
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from lqflow.kernels import dispatch
 from lqflow.kernels.layouts import call_planar
-from lqflow.kernels.lines import Gathered
+from lqflow.kernels.paths import Gathered
 from lqflow.kernels.planar import dagger, mul, trace
 
 TERMS = 6

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from lqflow.errors import InputError
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, Weights, line_sums, line_sums_at_all_sites
+from lqflow.kernels.lines import line_sums, line_sums_at_all_sites
+from lqflow.kernels.paths import Line, Weights
 from lqflow.kernels.sites import Sites, may_be_split
 from lqflow.kernels.stencil import Link
 from lqflow.lattice.defects import Defect, cut_weight_changes, cut_weights, sites_behind_defect

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from lqflow.errors import InputError
-from lqflow.kernels.lines import Line, Path
+from lqflow.kernels.paths import Line, Path
 from lqflow.lattice.loops import Shape, all_orientations, check_loop, loops_through, traversals
 from lqflow.lattice.masks import LinkMask, common_periods
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from lqflow.errors import InputError
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, Path, line_sums
+from lqflow.kernels.lines import line_sums
+from lqflow.kernels.paths import Line, Path
 from lqflow.lattice.geometry import Field, lattice_of
 from lqflow.lattice.loops import Shape, all_orientations, as_shapes, check_loop
 from lqflow.lattice.observables import Planes

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lqflow.errors import InputError
-from lqflow.kernels.lines import Line, Path, reverse
+from lqflow.kernels.paths import Line, Path, reverse
 from lqflow.lattice.paths import check_path
 
 Shape = str | Sequence[int]

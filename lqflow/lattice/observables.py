@@ -17,7 +17,8 @@ from jaxtyping import Array, Complex, Float
 
 from lqflow.errors import InputError
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, Path, line_sums
+from lqflow.kernels.lines import line_sums
+from lqflow.kernels.paths import Line, Path
 from lqflow.kernels.planar import mul, to_planar, trace
 from lqflow.lattice.geometry import Field, PerField, batch_shape, lattice_of
 from lqflow.lattice.link_axes import check_link_axes

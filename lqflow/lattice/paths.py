@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from jaxtyping import Array, Complex
 
 from lqflow.errors import InputError
-from lqflow.kernels.lines import Line, Path, line_sums_at_all_sites
+from lqflow.kernels.lines import line_sums_at_all_sites
+from lqflow.kernels.paths import Line, Path
 from lqflow.kernels.stencil import Link
 from lqflow.lattice.geometry import Field, lattice_of
 from lqflow.lattice.masks import LinkMask

@@ -18,7 +18,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, Path, line_sums, reverse
+from lqflow.kernels.lines import line_sums
+from lqflow.kernels.paths import Line, Path, reverse
 from lqflow.lattice.extents import Lattice
 from lqflow.lattice.geometry import Field, lattice_of
 from lqflow.lattice.sites import all_sites

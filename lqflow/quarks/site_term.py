@@ -15,7 +15,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from lqflow.kernels.lines import Line, line_sums_at_all_sites
+from lqflow.kernels.lines import line_sums_at_all_sites
+from lqflow.kernels.paths import Line
 from lqflow.kernels.planar import stored_on_cpu
 from lqflow.lattice.couplings import Number
 from lqflow.lattice.geometry import Field, lattice_of

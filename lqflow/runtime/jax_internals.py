@@ -222,7 +222,7 @@ def define_primitive(
       platforms, and in an exported program, which must run where lqflow is not installed.
       `on_tpu(*arrays)`, if it is given, takes its place on a TPU.
     - `types(*types)` gives the types of the results.
-    - `jvp(arrays, tangents)` gives the results and their tangents. A zero tangent comes as None.
+    - `jvp(arrays, tangents)` gives the results and their tangents. A zero tangent is None.
     - `vmap(arrays, axes)` gives the results, with the mapped axis first.
     - `transpose(cotangents, arrays)` gives a cotangent, or None, for each input. A zero cotangent
       comes as None, and so do the arrays in which the operation is linear.
@@ -239,7 +239,11 @@ def define_primitive(
         return mlir.lower_fun(elsewhere if exporting else on_cpu)(context, *operands, **params)
 
     def jvp_rule(arrays: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-        return jvp(arrays, without_zeros(tangents), **params)
+        results, changes = jvp(arrays, without_zeros(tangents), **params)
+        return results, [
+            ad.Zero(jax.typeof(result).to_tangent_aval()) if change is None else change
+            for result, change in zip(results, changes, strict=True)
+        ]
 
     def vmap_rule(arrays: Sequence[Any], axes: Sequence[int | None], **params: Any) -> Any:
         results = vmap(arrays, tuple(axes), **params)

@@ -14,7 +14,8 @@ from lqflow.kernels import jacobian
 from lqflow.kernels.carried import as_carried, as_field
 from lqflow.kernels.frames import Move, reframe
 from lqflow.kernels.jacobian import log_det_and_inverse
-from lqflow.kernels.lines import Line, line_sums
+from lqflow.kernels.lines import line_sums
+from lqflow.kernels.paths import Line
 from lqflow.kernels.sites import Sites
 from tests import reference
 from tests.helpers import KEY, assert_close, assert_trees_close, random_params, slow

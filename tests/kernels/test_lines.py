@@ -6,7 +6,8 @@ from lqflow import Frame, LinkMask
 from lqflow.kernels.carried import as_carried, as_field
 from lqflow.kernels.frames import Move, reframe
 from lqflow.kernels.layouts import Layout
-from lqflow.kernels.lines import Line, Patch, line_sums, put_links, take_links
+from lqflow.kernels.lines import line_sums, put_links, take_links
+from lqflow.kernels.paths import Line, Patch
 from lqflow.kernels.sites import Sites
 from lqflow.kernels.stencil import Link
 from lqflow.lattice.sites import active_sites, all_sites, sublattices

@@ -15,8 +15,8 @@ from lqflow.flows.coupling import Matrix
 from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params
 from lqflow.flows.residual.base import Residual
-from lqflow.kernels.lines import Line
 from lqflow.kernels.links import Paths, Weights
+from lqflow.kernels.paths import Line
 from lqflow.kernels.stencil import Link
 from lqflow.lattice.geometry import Frame
 from lqflow.lattice.loops import check_loop, turned

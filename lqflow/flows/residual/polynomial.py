@@ -17,8 +17,8 @@ from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params, overridden, refuse_overrides
 from lqflow.flows.residual.base import Residual
 from lqflow.flows.residual.gradient import Pieces, Potential, cut_at_own_link
-from lqflow.kernels.lines import Path
 from lqflow.kernels.links import Links, trace_step
+from lqflow.kernels.paths import Path
 from lqflow.kernels.planar import take_repeatably
 from lqflow.kernels.stencil import Link
 from lqflow.lattice.paths import staple_lines

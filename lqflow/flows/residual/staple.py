@@ -18,8 +18,8 @@ from lqflow.flows.frozen import Frozen
 from lqflow.flows.layer import Params, overridden
 from lqflow.flows.residual.base import Residual
 from lqflow.flows.smearing import check_rounds, init_smearing, smearing_weights
-from lqflow.kernels.lines import Line, Path, reverse
 from lqflow.kernels.links import Links, LoopPolynomial, Paths, Sum, Weights, loop_step
+from lqflow.kernels.paths import Line, Path, reverse
 from lqflow.lattice.loops import Shape, as_shapes, loops_through, turned
 from lqflow.lattice.paths import is_frozen
 

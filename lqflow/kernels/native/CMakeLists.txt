@@ -43,6 +43,9 @@ set(avx512_flags ${avx2_flags} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mpref
 
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" LQFLOW_X86)
+if(LQFLOW_X86 AND NOT LQFLOW_SANITIZE)
+  set(baseline_flags -O1) # few processors lack AVX2, and this builds in much less time
+endif()
 if(NOT LQFLOW_SETS)
   set(LQFLOW_SETS baseline)
   if(LQFLOW_X86)
@@ -78,7 +81,8 @@ foreach(set IN LISTS LQFLOW_SETS)
     target_compile_definitions(${set}-${real} PRIVATE
       LQFLOW_REAL=${real} LQFLOW_VECTOR_BYTES=${${set}_bytes})
     target_compile_options(${set}-${real} PRIVATE ${${set}_flags})
-    target_precompile_headers(${set}-${real} PRIVATE "${native}/operands.hpp")
+    # As one unit, the kernels compile the templates that they share only once.
+    set_target_properties(${set}-${real} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
     target_link_libraries(${set}-${real} PRIVATE entry Threads::Threads)
     install(TARGETS ${set}-${real} DESTINATION lqflow/kernels/libraries)
   endforeach()

@@ -54,11 +54,11 @@ struct Cycles {
   }
 };
 
-// The cycles are shared out in so many parts.
-constexpr Index PARTS = 16;
+// The cycles are shared out in parts of about so many sites.
+constexpr Index PART = 256;
 
-template <int N>
-void permute(Real* field, const Cycles& cycles, Index part, int n, int dims, int rotation) {
+template <int N> void permute(Real* field, const Cycles& cycles, Index part, Index parts, int n,
+                              int dims, int rotation) {
   constexpr std::size_t ahead = 4;
   const Index link = Index{2} * n * n, size = dims * link;
   const auto at = [&](std::size_t k) { return field + cycles.sites[k] * size; };
@@ -69,7 +69,7 @@ void permute(Real* field, const Cycles& cycles, Index part, int n, int dims, int
   };
   std::vector<Real> first(size);
   const auto count = static_cast<Index>(cycles.ends.size());
-  for (Index cycle = part * count / PARTS; cycle < (part + 1) * count / PARTS; cycle++) {
+  for (Index cycle = part * count / parts; cycle < (part + 1) * count / parts; cycle++) {
     std::size_t k = cycle > 0 ? cycles.ends[cycle - 1] : 0;
     const std::size_t end = cycles.ends[cycle];
     std::copy_n(at(k), size, first.data());
@@ -98,10 +98,12 @@ void reframe(Call& call) {
   copy_unless_same(call, checked(before, COMPLEX, count), data, 2 * count);
 
   const Cycles cycles(move.sources());
+  const Index parts = (move.volume + PART - 1) / PART;
   with_any_size(n, [&](auto size) {
-    call.share(fields * PARTS, static_cast<double>(count), [&](Index task, const Call::Next& next) {
+    call.share(fields * parts, static_cast<double>(count), [&](Index task, const Call::Next& next) {
       do {
-        permute<size>(data + task / PARTS * each, cycles, task % PARTS, n, dims, move.rotation);
+        permute<size>(data + task / parts * each, cycles, task % parts, parts, n, dims,
+                      move.rotation);
       } while (next(task));
     });
   });

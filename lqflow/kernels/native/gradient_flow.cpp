@@ -43,9 +43,9 @@ template <int N> void add_forces(const Call& call, const Flow& flow, Real a, Rea
     Machine<N>& machine = std::get<0>(own);
     Matrix<N>&copy = std::get<1>(own), &z = std::get<2>(own);
     block = machine.around.move_to(block);
-    machine.run(block, [&](const Instruction& write, auto& /*result*/, auto& sum, auto& /*b*/) {
+    machine.run(block, [&](const Instruction& write, auto& /*result*/, auto sum, auto /*b*/) {
       const Complex* u = machine.around.own_entries(copy, flow.links[write.index]);
-      multiply_entries<RIGHT_DAGGER, N>(z.data(), sum.data(), u, n);
+      multiply_entries<RIGHT_DAGGER, N>(z.data(), sum, u, n);
       project(z);
       Complex* x = flow.step(block, write.index);
       for (int k = 0, count = z.count(); k < count; k++)
@@ -90,13 +90,13 @@ void gradient_flow(Call& call) {
   const Index each = checked_product({flow.program.sum_count, n, n});
   const Index of_steps = checked_product({stencil.count + MOST_LANES, each});
   const Index of_field = images.any() ? stencil.reals() / 2 : 0;
-  Space space(call.output(), of_steps + of_field);
+  Space space = Space::empty(call.output(), of_steps + of_field);
   flow.steps = space.take(of_steps);
 
   const Order sites = images.of_sites(stencil);
-  const std::vector<Order> order = images.of_arrays(stencil, sites);
+  const std::vector<Arrangement> order = images.of_arrays(stencil, sites);
   if (images.any()) {
-    flow.in_lanes = {&sites, order.data(), {space.take(of_field)}, {}, {}};
+    flow.in_lanes = {&sites, order, {space.take(of_field)}, {}, {}};
     find_near(call, stencil, flow.in_lanes);
     into_lanes(call, n, order[0], before, flow.in_lanes.values[0]);
   } else {

@@ -59,7 +59,7 @@ template <int N> class Updater {
   void add(Block block) {
     Neighbourhood& around = machine_.around;
     block = around.move_to(block);
-    machine_.run(block, [&](const Instruction&, auto& /*result*/, auto& sum, auto& /*b*/) {
+    machine_.run(block, [&](const Instruction&, auto& /*result*/, const Complex* sum, auto /*b*/) {
       staples_[blocks_].fill([&](int k) { return sum[k]; });
     });
     links_[blocks_] = around.own_entries(copies_[blocks_], colour_.link);
@@ -176,13 +176,13 @@ void heatbath(Call& call) {
   const auto* words = checked<std::uint32_t>(call.input(), Element::INT32, 3);
   const Arrays field{first.array(call.output())};
   Complex* in_lanes = nullptr;
-  if (images.any()) in_lanes = Space(call.output(), first.reals() / 2).take(0);
-  const std::vector<Order> order = images.of_arrays(first, {});
+  if (images.any()) in_lanes = Space::empty(call.output(), first.reals() / 2).take(0);
+  const std::vector<Arrangement> order = images.of_arrays(first, colours[0].sites);
   for (Colour& colour : colours) {
     require(colour.stencil.n == n && colour.stencil.sizes == first.sizes, "the fields differ");
     colour.sites = images.of_sites(colour.stencil);
     if (!images.any()) continue;
-    colour.in_lanes = {&colour.sites, order.data(), {in_lanes}, {}, {}};
+    colour.in_lanes = {&colour.sites, order, {in_lanes}, {}, {}};
     find_near(call, colour.stencil, colour.in_lanes);
   }
 

@@ -17,44 +17,62 @@ struct Order {
   explicit Order(std::vector<std::int32_t> place_of_each);
 };
 
+// An array that holds `each` matrices for each of its `rows`. In lanes, those of a block of rows
+// lie together. Otherwise these strides, counted in matrices, lead to the next row and to the next
+// link.
+struct Arrangement {
+  const Order* rows;
+  int each;
+  Index by_row, by_link;
+};
+
 class Images {
  public:
-  // The plan says whether there are any, and then has the label of each axis.
+  // The plan says whether there are any, and then has the extent and the label of each axis.
   Images(Call& call, const Stencil& stencil);
 
-  [[nodiscard]] bool any() const { return !site_places_.empty(); }
+  [[nodiscard]] bool any() const { return !all_sites_.places.empty(); }
 
   // Of the stencil's list of sites, which must hold all the images of each.
   [[nodiscard]] Order of_sites(const Stencil& stencil) const;
 
-  // Of the matrices in each of the stencil's arrays: the field, and any with rows like `sites`.
-  [[nodiscard]] std::vector<Order> of_arrays(const Stencil& stencil, const Order& sites) const;
+  // Of each of the stencil's arrays: the field, and any with rows like `sites`.
+  [[nodiscard]] std::vector<Arrangement> of_arrays(const Stencil& stencil,
+                                                   const Order& sites) const;
 
  private:
   std::vector<int> extents_;
-  std::vector<std::int32_t> site_places_;
+  Order all_sites_;
 };
 
-// Hands out the parts of an output that holds arrays in lanes.
+// Hands out the parts of a buffer that holds arrays in lanes.
 class Space {
  public:
-  Space(Buffer buffer, Index numbers);
+  // An output, to be filled.
+  static Space empty(Buffer buffer, Index numbers);
+  // An input that an earlier call has filled.
+  static Space filled(Buffer buffer, Index numbers, std::vector<Complex>& for_a_copy);
+
   Complex* take(Index numbers) { return std::exchange(next_, next_ + numbers / LANES); }
 
  private:
+  explicit Space(Complex* start) : next_(start) {}
+
   Complex* next_;
 };
 
-void into_lanes(const Call& call, int n, const Order& order, const Real* from, Complex* to);
-void out_of_lanes(const Call& call, int n, const Order& order, const Complex* from, Real* to);
+void into_lanes(const Call& call, int n, const Arrangement& array, const Real* from, Complex* to);
+void out_of_lanes(const Call& call, int n, const Arrangement& array, const Complex* from, Real* to);
 
 // Lane k of each entry of `to` is lane k ^ flips of `from`.
 void exchange_lanes(Complex* to, const Complex* from, int entries, int flips);
+void add_conjugate_exchanged(Complex* to, const Complex* from, int entries, int flips);
 
 // The arrays of a stencil in this layout. Without `sites`, a kernel gathers from the arrays
 // instead.
 struct InLanes {
-  const Order *sites = nullptr, *arrays = nullptr;
+  const Order* sites = nullptr;
+  std::vector<Arrangement> arrays;
   std::vector<Complex*> values, cotangents;
   std::vector<std::uint32_t> near;  // the place of each link of each block, and a spare block
 };

@@ -49,7 +49,7 @@ std::vector<Part> take_parts(Call& call, int loops) {
 }
 
 // The plan and the inputs of both kernels. With parts, W lacks the lone L_0.
-struct Inputs {
+struct PolynomialInputs {
   Call& call;
   int n = call.number(2, LARGEST_OPERATOR_N);
   Index count = call.number(1), g = generator_count(n);
@@ -74,7 +74,7 @@ template <int N> class Polynomial {
 
   Matrix<N> w;
 
-  explicit Polynomial(const Inputs& in)
+  explicit Polynomial(const PolynomialInputs& in)
       : w(in.n),
         in_(in),
         u_(in.n),
@@ -358,7 +358,7 @@ template <int N> class Polynomial {
     }
   }
 
-  const Inputs& in_;
+  const PolynomialInputs& in_;
   Matrix<N> u_, spare_;
   Operator<G> d_;  // D, or its gradient
   std::vector<Loop> loops_;
@@ -371,7 +371,7 @@ template <int N> class Polynomial {
 
 // links, paths, weights -> x, and if the plan asks for it D
 void loop_polynomial(Call& call) {
-  const Inputs in{call};
+  const PolynomialInputs in{call};
   const Matrices x(call.output(), Layout::COORDINATES, in.n, 1, in.count);
   std::optional<Operators> d;
   if (in.with_derivative) d.emplace(call.output(), in.g, in.count);
@@ -387,7 +387,7 @@ void loop_polynomial(Call& call) {
 
 // links, paths, weights, the cotangents of x and of any D -> those of the first three
 void loop_polynomial_pullback(Call& call) {
-  const Inputs in{call};
+  const PolynomialInputs in{call};
   const Matrices of_x(call.input(), Layout::COORDINATES, in.n, 1, in.count);
   std::optional<Operators> of_d;
   if (in.with_derivative) of_d.emplace(call.input(), in.g, in.count);

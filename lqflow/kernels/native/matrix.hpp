@@ -129,30 +129,36 @@ template <int N> LQFLOW_INLINE Complex trace(const Matrix<N>& m) {
   return sum;
 }
 
-// tr(a b)
-template <int N> LQFLOW_INLINE Complex trace(const Matrix<N>& a, const Matrix<N>& b) {
-  const int n = a.size();
+// tr(a b), from the entries of matrices of size n
+LQFLOW_INLINE Complex trace(const Complex* a, const Complex* b, int n) {
   Complex sum{};
   LQFLOW_UNROLL_N
   for (int i = 0; i < n; i++) {
     Complex row{};
     LQFLOW_UNROLL_N
-    for (int j = 0; j < n; j++) add_product(row, a(i, j), b(j, i));
+    for (int j = 0; j < n; j++) add_product(row, a[i * n + j], b[j * n + i]);
     sum += row;
   }
   return sum;
 }
 
+template <int N> LQFLOW_INLINE Complex trace(const Matrix<N>& a, const Matrix<N>& b) {
+  return trace(a.data(), b.data(), a.size());
+}
+
 // Re tr(a† b)
-template <int N> LQFLOW_INLINE Vec inner(const Matrix<N>& a, const Matrix<N>& b) {
+LQFLOW_INLINE Vec inner(const Complex* a, const Complex* b, int n) {
   Complex sum{};
-  const int count = a.count();
   LQFLOW_UNROLL
-  for (int k = 0; k < count; k++) {
+  for (int k = 0; k < n * n; k++) {
     sum.re += a[k].re * b[k].re;
     sum.im += a[k].im * b[k].im;
   }
   return sum.re + sum.im;
+}
+
+template <int N> LQFLOW_INLINE Vec inner(const Matrix<N>& a, const Matrix<N>& b) {
+  return inner(a.data(), b.data(), a.size());
 }
 
 // Which factors of a product are taken as their adjoints, and whether it adds to its result, and

@@ -7,6 +7,11 @@ namespace lqflow {
 
 using Arrays = std::vector<Real*>;
 
+LQFLOW_INLINE Ints divided(Ints x, int divisor) {
+  const bool power_of_two = (divisor & (divisor - 1)) == 0;
+  return power_of_two ? x >> __builtin_ctz(divisor) : x / divisor;
+}
+
 class Neighbourhood {
  public:
   // A link, and the start of its array among the images.
@@ -39,6 +44,8 @@ class Neighbourhood {
   [[nodiscard]] LQFLOW_INLINE std::uint32_t number(int link, int lane) const {
     return load<std::uint32_t>(reinterpret_cast<const std::uint32_t*>(&numbers_[link]) + lane);
   }
+
+  [[nodiscard]] Ints numbers(int link) const { return numbers_[link]; }
 
   [[nodiscard]] bool has_images() const { return in_lanes_.sites != nullptr; }
 
@@ -107,19 +114,22 @@ class Neighbourhood {
     for (int k = 0; k < count; k++) entries[k] = m[k];
   }
 
-  // Adds the conjugate of m to the link's place among the cotangents. Leaves m undefined.
-  template <int N> LQFLOW_OUTLINE void add_conjugate(Matrix<N>& m, int link, const Arrays& arrays) {
-    if (!has_images()) {
-      return scatter_add(m.count(), targets(link, arrays), [&](int k) { return conj(m[k]); });
-    }
-    const int count = m.count();
+  // Adds the conjugate of a matrix to the link's place among the cotangents.
+  template <int N>
+  LQFLOW_INLINE void add_conjugate(const Complex* m, int link, const Arrays& arrays) {
+    const int count = N > 0 ? N * N : stencil_.n * stencil_.n;
+    if (!has_images()) return scatter_conjugate<N>(m, link, arrays);
     const auto [entries, flips] = among_images(link, in_lanes_.cotangents, count);
-    if (flips != 0) exchange_lanes(m.data(), m.data(), count, flips);
-    LQFLOW_UNROLL
-    for (int k = 0; k < count; k++) entries[k] = {entries[k].re + m[k].re, entries[k].im - m[k].im};
+    add_conjugate_exchanged(entries, m, count, flips);
   }
 
  private:
+  template <int N>
+  LQFLOW_OUTLINE void scatter_conjugate(const Complex* m, int link, const Arrays& arrays) {
+    const int count = N > 0 ? N * N : stencil_.n * stencil_.n;
+    scatter_add(count, targets(link, arrays), [&](int k) { return conj(m[k]); });
+  }
+
   [[nodiscard]] Complex* own_image(int link) const {
     const auto [entries, flips] = among_images(link, in_lanes_.values, stencil_.n * stencil_.n);
     require(flips == 0, "the link does not start at its site");
@@ -136,8 +146,7 @@ class Neighbourhood {
       const int extent = stencil_.extents[axis];
       Ints x = own + distance;
       x = x < extent ? x : x - extent;
-      const bool power_of_two = (divisor & (divisor - 1)) == 0;
-      *term++ = (power_of_two ? x >> __builtin_ctz(divisor) : x / divisor) * stride;
+      *term++ = divided(x, divisor) * stride;
     }
     const int axes = stencil_.axes, *chosen = stencil_.terms_of_links.data();
     const Ints* terms = terms_.data();
@@ -180,24 +189,7 @@ class Neighbourhood {
   int lanes_ = 0;
 };
 
-// Fills in `near`. The site in the first lane stands for its block, so LANES blocks go together.
-inline void find_near(const Call& call, const Stencil& stencil, InLanes& in_lanes) {
-  const std::size_t links = stencil.links.size();
-  const Index blocks = stencil.count / LANES;
-  in_lanes.near.resize((blocks + 1) * links);
-  const Arrays unused;
-  const InLanes none;
-  const auto make = [&] { return Neighbourhood(stencil, unused, none); };
-  for_blocks(call, blocks, static_cast<double>(links) / 8, make, [&](auto& around, Block block) {
-    std::array<std::int32_t, LANES> rows;
-    for (int k = 0; k < LANES; k++) rows[k] = in_lanes.sites->items[block.link(k) * LANES];
-    around.move_to({0, LANES, rows.data()});
-    std::uint32_t* near = &in_lanes.near[block.first * links];
-    for (std::size_t link = 0; link < links; link++) {
-      const std::int32_t* places = in_lanes.arrays[stencil.links[link].array].places.data();
-      for (int k = 0; k < block.lanes; k++) near[k * links + link] = places[around.number(link, k)];
-    }
-  });
-}
+// Fills in `near`.
+void find_near(const Call& call, const Stencil& stencil, InLanes& in_lanes);
 
 }  // namespace lqflow

@@ -23,14 +23,19 @@ template <class T = Real> T* checked(Buffer buffer, Element element, Index count
 // Consecutive links, or those in `rows`. In the last block, the lanes from `lanes` on repeat the
 // last link.
 struct Block {
-  Index first;
-  int lanes;
+  Index first : 56;  // so that a block is passed in two registers
+  int lanes : 8;
   const std::int32_t* rows = nullptr;
 
   [[nodiscard]] Index link(int lane) const {
     return rows != nullptr ? rows[lane] : first + std::min(lane, lanes - 1);
   }
   [[nodiscard]] bool is_plain() const { return lanes == LANES && rows == nullptr; }
+
+  LQFLOW_OUTLINE const std::int32_t* list(std::int32_t* links) const {
+    for (int lane = 0; lane < LANES; lane++) links[lane] = static_cast<std::int32_t>(link(lane));
+    return links;
+  }
 };
 
 // The links that one thread takes at a time. No result depends on which thread does.
@@ -96,10 +101,16 @@ template <class Work> void with_tuned_size(int n, Work work) {
 // Where a block's links begin, if they lie `stride` apart.
 template <class T> LQFLOW_INLINE Places<T> places(T* start, Index stride, Block block) {
   Places<T> found;
-  if (block.rows != nullptr) {
-    for (int lane = 0; lane < LANES; lane++) found[lane] = start + block.rows[lane] * stride;
+  if (block.is_plain()) {
+    T* place = start + block.first * stride;
+    LQFLOW_UNROLL_ALL
+    for (int lane = 0; lane < LANES; lane++) found[lane] = place + lane * stride;
   } else {
-    for (int lane = 0; lane < LANES; lane++) found[lane] = start + block.link(lane) * stride;
+    const std::int32_t* rows = block.rows;
+    std::array<std::int32_t, LANES> last_rows;
+    if (rows == nullptr) rows = block.list(last_rows.data());
+    LQFLOW_UNROLL_ALL
+    for (int lane = 0; lane < LANES; lane++) found[lane] = start + rows[lane] * stride;
   }
   return found;
 }
@@ -146,13 +157,13 @@ class Reals {
   }
 
  private:
-  [[nodiscard]] LQFLOW_OUTLINE Vec get_each(Index k, const Block& block) const {
+  [[nodiscard]] LQFLOW_OUTLINE Vec get_each(Index k, Block block) const {
     Vec v{};
     for (int lane = 0; lane < LANES; lane++) v[lane] = row(k)[block.link(lane)];
     return v;
   }
 
-  LQFLOW_OUTLINE void set_each(Index k, const Block& block, Vec v) const {
+  LQFLOW_OUTLINE void set_each(Index k, Block block, Vec v) const {
     for (int lane = 0; lane < block.lanes; lane++) row(k)[block.link(lane)] = v[lane];
   }
 

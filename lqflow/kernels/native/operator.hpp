@@ -122,7 +122,8 @@ template <int G> LQFLOW_OUTLINE Vec dot(const Operator<G>& a, const Operator<G>&
 template <bool Invert, int Count, int G> LQFLOW_INLINE Vec eliminate_with(Operator<G>& m, int k) {
   const int g = m.size(), first = Invert ? 0 : k;
   // Subtracts from a row those multiples of some pivots' rows that clear their columns.
-  const auto clear = [&](Vec* row, int pivot, auto count) __attribute__((always_inline)) {
+  const auto clear = [&](Vec* row, int pivot, auto pivots) __attribute__((always_inline)) {
+    constexpr int count = decltype(pivots)::value;
     std::array<Vec, count> factors;
     for (int p = 0; p < count; p++) factors[p] = std::exchange(row[pivot + p], Vec{});
     const Vec* rows = m[pivot];

@@ -1,6 +1,8 @@
 // The programs of program.py, which form sums of lines or their pullback, and what runs them.
 #pragma once
 
+#include <memory>
+
 #include "neighbourhood.hpp"
 
 namespace lqflow {
@@ -61,6 +63,9 @@ template <int N> class Machine {
   LQFLOW_OUTLINE Machine(const Stencil& stencil, const Program& program, const Arrays& arrays,
                          const InLanes& in_lanes, const Reals& weights)
       : around(stencil, arrays, in_lanes),
+        products_(around.has_images() && exceeds_cache(stencil.reals())
+                      ? table<true>(Indices<16>())
+                      : table<false>(Indices<16>())),
         weights_(weights),
         slots_(program.slot_count, zero_matrix<N>(stencil.n)),
         values_(program.slot_count + program.instructions.size() + LEAD + 2, slots_[0].data()) {
@@ -77,66 +82,33 @@ template <int N> class Machine {
         continue;
       }
       steps_.push_back({each, slots_[each.result].data(), held[each.a], held[each.b],
-                        &values_[slots_.size() + asked]});
+                        &values_[slots_.size() + asked], each.code == Code::SCALE ? 1 : 0});
       if (each.code == Code::MULTIPLY) asked = std::min(asked + 2, links_.size() + LEAD);
       if (each.code < Code::WRITE_SUM || each.code == Code::READ_COTANGENT) hold_own(each.result);
     }
-    exchanged_.resize(links_.size() * stencil.n * stencil.n);
-  }
-
-  // Calls transfer(instruction, result, a, b) for the codes from WRITE_SUM on. `around` must have
-  // moved to the block.
-  template <class Transfer> LQFLOW_INLINE void run(const Block& block, Transfer transfer) {
-    around.find(links_, LEAD + 2, &values_[slots_.size()], exchanged_.data());
-    const Step *next = steps_.data(), *end = next + steps_.size();
-    while ((next = compute(next, end, block)) != end) {
-      const Step& step = *next++;
-      const Instruction& each = step.instruction;
-      Matrix<N>& a = each.code == Code::READ_COTANGENT ? slots_[0] : in_slot(each.a, *step.a);
-      Matrix<N>& b = each.code == Code::WRITE_WEIGHT ? in_slot(each.b, *step.b) : a;
-      transfer(each, slots_[each.result], a, b);
+    for (std::size_t k = steps_.size(); k > 1; k--) {
+      if (steps_[k - 2].continues_with(steps_[k - 1])) steps_[k - 2].terms += steps_[k - 1].terms;
     }
+    if (!links_.empty()) exchanged_.reset(new Complex[links_.size() * stencil.n * stencil.n]);
   }
 
- private:
-  static constexpr std::size_t LEAD = 6;  // a product asks for links that are read so much later
-
-  struct Step {
-    Instruction instruction;
-    Complex* result;
-    const Complex *const *a, *const *b;
-    Ahead ahead;
-  };
-
-  // Runs up to the next step that transfers something, and returns that.
-  LQFLOW_OUTLINE const Step* compute(const Step* next, const Step* end, const Block& block) {
-    for (; next != end; next++) {
-      const Code code = next->instruction.code;
-      const int form = next->instruction.form, index = next->instruction.index;
-      if (code == Code::MULTIPLY) {
-        const Vec scale = form & SCALED ? weights_.get(index, block) : Vec{};
-        if constexpr (N > 0) {
-          MULTIPLY[form](next->result, *next->a, *next->b, scale, next->ahead);
-        } else {
-          multiply_any(next->result, *next->a, *next->b, scale, slots_[0].size(), form,
-                       next->ahead);
-        }
-      } else if (code == Code::READ) {
-        around.gather_link(slots_[next->instruction.result], index);
-      } else if (code == Code::SCALE) {
-        const Step* first = next;
-        while (next + 1 != end && next[1].instruction.code == code &&
-               next[1].result == first->result && (next[1].instruction.form & ADD) != 0) {
-          next++;
-        }
-        combine(first, next + 1, block);
-      } else if (code == Code::CLEAR) {
-        slots_[next->instruction.result].clear();
+  // Calls transfer(instruction, result, the entries of a, those of b) for the codes from WRITE_SUM
+  // on. `around` must have moved to the block.
+  template <class Transfer> LQFLOW_INLINE void run(Block block, Transfer transfer) {
+    if (!links_.empty()) around.find(links_, LEAD + 2, &values_[slots_.size()], exchanged_.get());
+    for (const Step *step = steps_.data(), *end = step + steps_.size(); step != end; step++) {
+      const Instruction& each = step->instruction;
+      if (each.code == Code::MULTIPLY) {
+        multiply(*step, block);
+      } else if (each.code == Code::READ) {
+        around.gather_link(slots_[each.result], each.index);
+      } else if (each.code < Code::WRITE_SUM) {
+        combine(step, block);
+        step += std::max(step->terms - 1, 0);
       } else {
-        break;
+        transfer(each, slots_[each.result], *step->a, *step->b);
       }
     }
-    return next;
   }
 
   // The slot, with a copy of any link that it stands for.
@@ -146,10 +118,48 @@ template <int N> class Machine {
     return m;
   }
 
-  // A run of SCALE into one result, of which as much as fits stays in registers meanwhile.
-  LQFLOW_OUTLINE void combine(const Step* first, const Step* end, const Block& block) {
+ private:
+  static constexpr std::size_t LEAD = 6;  // a product asks for links that are read so much later
+  static constexpr int LONGEST_RUN = 12;
+
+  struct Step {
+    Instruction instruction;
+    Complex* result;
+    const Complex *const *a, *const *b;
+    Ahead ahead;
+    int terms;  // in the run of SCALE that begins here
+
+    [[nodiscard]] bool continues_with(const Step& next) const {
+      const int form = (instruction.form & LEFT_DAGGER) | ADD;
+      return instruction.code == Code::SCALE && next.instruction.code == Code::SCALE &&
+             next.result == result && next.instruction.form == form && next.terms < LONGEST_RUN;
+    }
+  };
+
+  LQFLOW_INLINE void multiply(const Step& step, Block block) const {
+    const int form = step.instruction.form;
+    const Vec scale = form & SCALED ? weights_.get(step.instruction.index, block) : Vec{};
+    if constexpr (N > 0) {
+      products_[form](step.result, *step.a, *step.b, scale, step.ahead);
+    } else {
+      multiply_any(step.result, *step.a, *step.b, scale, slots_[0].size(), form, step.ahead);
+    }
+  }
+
+  // CLEAR, or a run of SCALE into one result, of which as much as fits stays in registers
+  // meanwhile.
+  LQFLOW_OUTLINE void combine(const Step* first, Block block) {
     constexpr int width = N == 0 ? 1 : 2 * N * N < REGISTERS ? N * N : N;
-    const int n = slots_[0].size();
+    const int n = slots_[0].size(), terms = first->terms;
+    const bool adds = (first->instruction.form & ADD) != 0;
+    const bool adjoint = (first->instruction.form & LEFT_DAGGER) != 0;
+    std::array<Vec, LONGEST_RUN> weights;
+    std::array<const Complex*, LONGEST_RUN> factors;
+    for (int t = 0; t < terms; t++) {
+      const int index = first[t].instruction.index;
+      weights[t] = index < 0 ? splat(1) : weights_.get(index, block);
+      factors[t] = *first[t].a;
+    }
     Complex* result = first->result;
     LQFLOW_UNROLL_N
     for (int start = 0; start < n * n; start += width) {
@@ -159,31 +169,33 @@ template <int N> class Machine {
         for (int k = 0; k < width; k++) work(sums[k], start + k);
       };
       for_entries([&](Complex& sum, int /*k*/) { sum = Complex{}; });
-      if (first->instruction.form & ADD) for_entries([&](Complex& sum, int k) { sum = result[k]; });
-      for (const Step* term = first; term != end; term++) {
-        const Complex* a = *term->a;
-        const int index = term->instruction.index;
-        const Vec weight = index < 0 ? splat(1) : weights_.get(index, block);
-        if (term->instruction.form & LEFT_DAGGER) {
-          for_entries([&](Complex& sum, int k) { sum += conj(a[k % n * n + k / n]) * weight; });
-        } else {
-          for_entries([&](Complex& sum, int k) { sum += a[k] * weight; });
-        }
+      if (adds) for_entries([&](Complex& sum, int k) { sum = result[k]; });
+      for (int t = 0; t < terms && adjoint; t++) {
+        for_entries(
+            [&](Complex& sum, int k) { sum += conj(factors[t][k % n * n + k / n]) * weights[t]; });
+      }
+      for (int t = 0; t < terms && !adjoint; t++) {
+        for_entries([&](Complex& sum, int k) { sum += factors[t][k] * weights[t]; });
       }
       for_entries([&](const Complex& sum, int k) { result[k] = sum; });
     }
   }
 
-  template <int... F> static constexpr auto table(std::integer_sequence<int, F...> /*forms*/) {
-    return std::array{&multiply_tuned<F, std::max(N, 1), true>...};
-  }
-  static constexpr auto MULTIPLY = table(Indices<16>());
+  using Product = void (*)(Complex*, const Complex*, const Complex*, Vec, Ahead);
 
+  template <bool LooksAhead, int... F>
+  static const Product* table(std::integer_sequence<int, F...> /*forms*/) {
+    static constexpr std::array<Product, sizeof...(F)> by_form{
+        &multiply_tuned<F, std::max(N, 1), LooksAhead>...};
+    return by_form.data();
+  }
+
+  const Product* products_;
   const Reals& weights_;
   std::vector<Matrix<N>> slots_;
   std::vector<const Complex*> values_;  // the entries of each slot, and then of each of `links_`
   std::vector<Neighbourhood::Read> links_;  // those that are read among images
-  std::vector<Complex> exchanged_;
+  std::unique_ptr<Complex[]> exchanged_;    // a vector would fill it with zeros first
   std::vector<Step> steps_;
 };
 

@@ -8,7 +8,7 @@ namespace {
 constexpr int TERMS = 6;
 
 // The plan and the inputs of both kernels. Each slot has weights of its own.
-struct Inputs {
+struct SmearingInputs {
   Call& call;
   int n = call.number(1, LARGEST_N);
   Index slots = call.number(1, 1 << 16), count = call.number(1);
@@ -28,7 +28,7 @@ template <int N> struct Step {
 
   explicit Step(int n) : sum(n), link(n), a(n), first(n), second(n), third(n) {}
 
-  void read(const Inputs& in, Block block, Index slot) {
+  void read(const SmearingInputs& in, Block block, Index slot) {
     in.sums.get(sum, block, slot);
     in.links.get(link, block, slot);
     for (int k = 0; k < TERMS; k++) c[k] = in.weights.get(slot * TERMS + k, block);
@@ -40,7 +40,7 @@ template <int N> struct Step {
 };
 
 // Calls work(step, block, slot) for each link.
-template <class Work> void for_each_step(const Inputs& in, double products, Work work) {
+template <class Work> void for_each_step(const SmearingInputs& in, double products, Work work) {
   with_any_size(in.n, [&](auto size) {
     const auto make = [&] { return Step<size>(in.n); };
     const double each = products * static_cast<double>(in.slots) * in.n * in.n * in.n / 27;
@@ -63,7 +63,7 @@ template <int N> Complex overlap(const Matrix<N>& a, const Matrix<N>& b) {
 
 // sums, links, weights -> the new links
 void smearing_step(Call& call) {
-  const Inputs in{call};
+  const SmearingInputs in{call};
   const Matrices out = in.stack(call.output());
   for_each_step(in, 6, [&](auto& s, Block block, Index slot) {
     multiply<LEFT_DAGGER>(s.first, s.a, s.link);
@@ -78,7 +78,7 @@ void smearing_step(Call& call) {
 
 // sums, links, weights, the cotangent of the new links -> those of the first three
 void smearing_step_pullback(Call& call) {
-  const Inputs in{call};
+  const SmearingInputs in{call};
   const Matrices of_out = in.stack(call.input());
   const Matrices by_sum = in.stack(call.output()), by_link = in.stack(call.output());
   RealsGradient by_weight(call.output(), in.slots * TERMS, in.count);

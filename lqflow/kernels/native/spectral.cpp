@@ -9,7 +9,7 @@ namespace {
 constexpr Real SMALLEST_GAP = 8 * Limits::epsilon();
 
 // The plan and the inputs of both kernels.
-struct Inputs {
+struct SpectralInputs {
   Call& call;
   int n = call.number(2, 3);
   Index count = call.number(1);
@@ -26,7 +26,7 @@ template <int N> struct Spectrum {
   Matrix<N> link, rest, loop, basis;
   std::array<Vec, N> gaps;
 
-  Spectrum(const Inputs& in, Block block) {
+  Spectrum(const SpectralInputs& in, Block block) {
     in.links.get(link, block);
     in.rests.get(rest, block);
     multiply(loop, link, rest);
@@ -110,7 +110,7 @@ template <class T, int N> struct Motion {
 
 template <int N> class Pullback {
  public:
-  explicit Pullback(const Inputs& in)
+  explicit Pullback(const SpectralInputs& in)
       : in_(in), splines_(in.coefficients, in.bins, in.cartesian, in.inverse) {}
 
   // Turns `gradient`, of the moved link, into that of the link, and returns that of the rest.
@@ -161,7 +161,7 @@ template <int N> class Pullback {
   }
 
  private:
-  const Inputs& in_;
+  const SpectralInputs& in_;
   Splines<Traced> splines_;
   Tape tape_;
 };
@@ -170,7 +170,7 @@ template <int N> class Pullback {
 
 // links, the rests of their loops, coefficients -> the moved links, log det
 void spectral(Call& call) {
-  const Inputs in{call};
+  const SpectralInputs in{call};
   const Matrices moved(call.output(), Layout::STACKED, in.n, 1, in.count);
   const Reals log_det(call.output(), 1, in.count);
   with_tuned_size(in.n, [&](auto size) {
@@ -192,7 +192,7 @@ void spectral(Call& call) {
 
 // links, rests, coefficients, the cotangents of both outputs -> those of the first three
 void spectral_pullback(Call& call) {
-  const Inputs in{call};
+  const SpectralInputs in{call};
   const Matrices of_moved(call.input(), Layout::STACKED, in.n, 1, in.count);
   const Reals of_log_det(call.input(), 1, in.count);
   const Matrices by_link(call.output(), Layout::STACKED, in.n, 1, in.count);
