@@ -66,7 +66,8 @@ def _labels(sublattices: tuple[Sublattice, ...], lanes: int) -> Labels | None:
             flag = len(bits)
             bits.update({each ^ frozenset(axes): own | flag for each, own in bits.items()})
 
-    for axes in sorted(filter(keeps_sites, subsets), key=crossings):
+    # Of equally good axes the last are halved, so that a slice of the first fits into the cache.
+    for axes in sorted(filter(keeps_sites, reversed(subsets)), key=crossings):
         if len(bits) < lanes:
             choose(axes)
     if len(bits) < lanes:

@@ -12,9 +12,10 @@ from lqflow.kernels import dispatch, images
 from lqflow.lattice.action import couplings_of
 from lqflow.lattice.sites import active_sites
 from lqflow.mcmc.heatbath import sweeps
+from lqflow.runtime import devices
 from tests import reference
 from tests.helpers import KEY, slow
-from tests.kernels.compare import cast, check_against_jax, noise, noise_like, with_pullback
+from tests.kernels.compare import cast, check_against_jax, native, noise, noise_like, with_pullback
 
 CASES = pytest.mark.parametrize(
     ("n", "batch", "lattice", "action", "dtype"),
@@ -125,3 +126,14 @@ def test_sweeps(n, batch, lattice, action, dtype, labels):
         return sweeps(KEY, u, couplings_of(action), 1, int(dtype == np.complex128 and n < 5))
 
     check_against_jax(swept, [fields(n, batch, lattice, dtype)], roundings=20_000)
+
+
+@pytest.mark.parametrize("action", [lqflow.Wilson(6.0), slow(lqflow.Iwasaki(2.5))])
+def test_colours_that_take_turns_on_a_large_field_give_what_they_do_one_after_another(action):
+    """Many threads leave too little work for a turn, and so they take none."""
+    u = lqflow.Group("su3").haar(KEY, (16, 8, 8, 16, 4))
+    results = []
+    for threads in 1, 64:
+        with native(), mock.patch.object(devices, "cores_per_device", return_value=threads):
+            results.append(jax.jit(lambda u: sweeps(KEY, u, couplings_of(action), 1, 1))(u))
+    np.testing.assert_array_equal(*results)

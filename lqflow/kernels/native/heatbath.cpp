@@ -145,18 +145,72 @@ template <int N> class Updater {
   int blocks_ = 0;
 };
 
-void update_colour(const Call& call, const Colour& colour, const Arrays& field,
-                   const Update& update) {
+// Numbers of chunks of a colour's sites.
+using Chunks = std::vector<Index>;
+
+void update_chunks(const Call& call, const Colour& colour, const Chunks& chunks,
+                   const Arrays& field, const Update& update) {
+  if (chunks.empty()) return;
   const Index count = colour.stencil.count;
   with_any_size(colour.stencil.n, [&](auto size) {
     const auto make = [&] { return Updater<size>(colour, field, update); };
     const double products = colour.program.products(colour.stencil.n) + 5;
-    for_blocks(call, count, products, make, [&](auto& updater, Block block) {
-      updater.add(block);
-      const Index end = block.first + block.lanes;
-      if (end % CHUNK == 0 || end == count) updater.finish();
-    });
+    const auto work = [&](auto& updater, Block listed) {
+      if (listed.first % CHUNK != 0) return;
+      const Index first = chunks[listed.first / CHUNK] * CHUNK;
+      for_blocks(first, std::min(first + CHUNK, count), [&](Block block) { updater.add(block); });
+      updater.finish();
+    };
+    for_blocks(call, static_cast<Index>(chunks.size()) * CHUNK, products, make, work);
   });
+}
+
+// Each colour reads the whole field, and a large one comes from the memory. So two colours take
+// turns: the second follows the first as closely as it can, and finds its links in the cache.
+using Turns = std::vector<std::array<Chunks, 2>>;
+
+Index turn_count(const Call& call, const Colour& colour) {
+  constexpr Index bytes_in_a_turn = 1 << 21, fewest_turns = 4, chunks_for_a_thread = 2;
+  const Index chunks = chunk_count(colour.stencil.count);
+  const Index threads = call.helpers(chunks, Limits::max()) + 1;
+  const Index turns = std::min(colour.stencil.reals() * Index{sizeof(Real)} / bytes_in_a_turn,
+                               chunks / (chunks_for_a_thread * threads));
+  return colour.in_lanes.sites != nullptr && turns >= fewest_turns ? turns : 1;
+}
+
+// Calls work(chunk, a matrix in lanes, whether it is written) for all links that a colour uses.
+template <class Work> void for_each_link(const Colour& colour, Work work) {
+  const auto links = static_cast<Index>(colour.stencil.links.size());
+  for (Index block = 0; block < colour.stencil.count / LANES; block++) {
+    for (Index link = 0; link < links; link++) {
+      const std::uint32_t place = colour.in_lanes.near[block * links + link];
+      work(block * LANES / CHUNK, place / LANES, link == colour.link);
+    }
+  }
+}
+
+// The result is that of all the first colour and then all of any second.
+Turns turns_of(const Call& call, const Colour& first, const Colour* second) {
+  const Index count = turn_count(call, first), chunks = chunk_count(first.stencil.count);
+  const auto turn_of = [&](Index chunk) { return static_cast<int>(chunk * count / chunks); };
+  Turns turns(count);
+  for (Index chunk = 0; chunk < chunks; chunk++) turns[turn_of(chunk)][0].push_back(chunk);
+  if (second == nullptr) return turns;
+  std::vector<int> earliest(chunk_count(second->stencil.count));
+  if (count > 1) {
+    std::vector<int> last_used(first.stencil.sizes[0] / LANES), written = last_used;
+    for_each_link(first, [&](Index chunk, Index matrix, bool writes) {
+      last_used[matrix] = turn_of(chunk);
+      if (writes) written[matrix] = last_used[matrix];
+    });
+    for_each_link(*second, [&](Index chunk, Index matrix, bool writes) {
+      earliest[chunk] = std::max(earliest[chunk], (writes ? last_used : written)[matrix]);
+    });
+  }
+  for (Index chunk = 0; chunk < static_cast<Index>(earliest.size()); chunk++) {
+    turns[earliest[chunk]][1].push_back(chunk);
+  }
+  return turns;
 }
 
 }  // namespace
@@ -191,15 +245,25 @@ void heatbath(Call& call) {
   } else {
     copy_unless_same(call, before, field[0], first.reals());
   }
+  std::vector<Turns> pairs;
+  for (std::size_t c = 0; c < colours.size(); c += 2) {
+    pairs.push_back(turns_of(call, colours[c], c + 1 < colours.size() ? &colours[c + 1] : nullptr));
+  }
   const int subgroups = std::max(n * (n - 1) / 2, 1);
   for (std::uint32_t sweep = 0, step = 0; sweep < words[2]; sweep++) {
-    for (const Colour& colour : colours) {
+    std::vector<Update> updates(colours.size(), {factor, {}, (sweep + 1) % period == 0});
+    for (Update& update : updates) {
       const Key key = Key{words[0], words[1]}.child(step++);
-      Update update{factor, {}, (sweep + 1) % period == 0};
       for (int k = 0; sweep % period == 0 && k < subgroups; k++) {
         update.keys.emplace_back(n == 1 ? key : key.child(k));
       }
-      update_colour(call, colour, field, update);
+    }
+    for (std::size_t pair = 0; pair < pairs.size(); pair++) {
+      for (const auto& turn : pairs[pair]) {
+        for (std::size_t c = 2 * pair; c < std::min(2 * pair + 2, colours.size()); c++) {
+          update_chunks(call, colours[c], turn[c % 2], field, updates[c]);
+        }
+      }
     }
   }
   if (images.any()) out_of_lanes(call, n, order[0], in_lanes, field[0]);
