@@ -28,6 +28,7 @@ from lqflow.models.model import protocol_of, without_flow, without_layers
 
 KEY = jax.random.key(0)
 GROUP, BETA, LATTICE = "su6", 25.05, "8^4"
+FINE_BETA, FINE_LATTICE = 25.45, "10^4"  # about the same volume, with a spacing 14% smaller
 SMALL = "6^4"  # enough for what happens near the defect
 ACTION = lqflow.Wilson(BETA)
 SINGLE = {"batch": 1, "precision": "single"}
@@ -41,6 +42,7 @@ Row = TypeVar("Row")
 class Contender(NamedTuple):
     build: Callable[[], lqflow.Model]
     samples: int
+    lattice: str = LATTICE
 
 
 def _charge(u: jax.Array) -> jax.Array:
@@ -106,12 +108,20 @@ def _closing(
     return lqflow.Model(flow, (), _heatbath(5, 4, size), ACTION)
 
 
-def _trained(folder: Path) -> lqflow.Model:
-    settings = [f"target.group={GROUP}", f"target.beta={BETA}", f"prior.beta={BETA}"]
-    settings += ["flow.stochastic={levels=16, margin=1, schedule='thermodynamic'}"]
-    settings += ["flow.layers=[{mask={width=2}, smearing=0, scale=1.0}]"]
-    settings += ["prior.updates=1", "train.steps=120", "train.batch=1"]
-    return lqflow.train_run("su3-4d-defect", folder, settings).model
+def _trained(folder: Path, *settings: str) -> lqflow.Model:
+    theory = f"target.group={GROUP}", f"target.beta={BETA}", f"prior.beta={BETA}"
+    levels = "flow.stochastic={levels=16, margin=1, schedule='thermodynamic'}"
+    common = [*theory, levels, "prior.updates=1", "train.batch=1"]
+    return lqflow.train_run("su3-4d-defect", folder, [*common, *settings]).model
+
+
+def _small_layers(folder: Path) -> lqflow.Model:
+    layers = "flow.layers=[{mask={width=2}, smearing=0, scale=1.0}]"
+    return _trained(folder / "race layers", layers, "train.steps=120")
+
+
+def _layers_of_the_preset(folder: Path) -> lqflow.Model:
+    return _trained(folder / "race layers of the preset", "train.steps=300")
 
 
 def _closings(folder: Path) -> dict[str, Callable[[], lqflow.Model]]:
@@ -123,8 +133,9 @@ def _closings(folder: Path) -> dict[str, Callable[[], lqflow.Model]]:
         "after every 10, with margin 0": lambda: _closing(120, 10, margin=0),
         "after every 10, with margin 2": lambda: _closing(40, 10, margin=2),
         "after every 10, with size 3": lambda: _closing(40, 10, size=3),
-        "trained layers": lambda: _trained(folder),
-        "the same without its layers": lambda: without_layers(_trained(folder)),
+        "layers of plaquettes": lambda: _small_layers(folder),
+        "layers with longer loops": lambda: _layers_of_the_preset(folder),
+        "the same without layers": lambda: without_layers(_small_layers(folder)),
     }
 
 
@@ -142,6 +153,19 @@ def _contenders() -> dict[str, Contender]:
     }
 
 
+def _fine_contenders() -> dict[str, Contender]:
+    """The sweeps of the prior now cost more than closing the defect, which so gets more levels."""
+
+    def stochastic() -> lqflow.Model:
+        prior = _heatbath(600, 9, 2, FINE_BETA)
+        return lqflow.Model(_closing(2000, 40).flow, (), prior, lqflow.Wilson(FINE_BETA))
+
+    return {
+        "heatbath, fine": Contender(_chain(_heatbath(1000, 9, 0, FINE_BETA)), 150, FINE_LATTICE),
+        "stochastic flow, fine": Contender(stochastic, 150, FINE_LATTICE),
+    }
+
+
 def _chosen(options: argparse.Namespace, rows: dict[str, Row]) -> dict[str, Row]:
     warnings.simplefilter("ignore", lqflow.StatisticsWarning)
     return {name: row for name, row in rows.items() if name in (options.work or rows)}
@@ -149,15 +173,15 @@ def _chosen(options: argparse.Namespace, rows: dict[str, Row]) -> dict[str, Row]
 
 def _drawn(contender: Contender, model: lqflow.Model, folder: Path) -> Columns:
     options = {"seed": 0, "format": "none", "observables": {"Q": _charge}, **SINGLE}
-    lqflow.sample_run(model, folder, LATTICE, contender.samples, **options)
+    lqflow.sample_run(model, folder, contender.lattice, contender.samples, **options)
     saved = SampleFolder(folder)
     return saved.rows(saved.job()).table.select(slice(contender.samples))
 
 
-def _one_sample(model: lqflow.Model) -> Job:
+def _one_sample(model: lqflow.Model, lattice: str) -> Job:
     """Without thermalising and measuring the charge."""
     prior = dataclasses.replace(model.prior, thermalisation=3)
-    sampler = lqflow.Sampler(dataclasses.replace(model, prior=prior), LATTICE, **SINGLE)
+    sampler = lqflow.Sampler(dataclasses.replace(model, prior=prior), lattice, **SINGLE)
     return Job(sampler.step, KEY, jax.jit(sampler.init)(KEY))
 
 
@@ -168,7 +192,7 @@ def _results(
     for name, contender in _chosen(options, contenders).items():
         model = contender.build()
         tables[name] = _drawn(contender, model, options.out / f"race {name}")
-        jobs.append(_one_sample(model))
+        jobs.append(_one_sample(model, contender.lattice))
     for (name, table), times in zip(tables.items(), in_turn(jobs, 2), strict=True):
         row = {"sampler": name, "n": len(table.chains), "s per sample": estimate(times)}
         yield row | {"changes": _changes(table)}, table
@@ -219,7 +243,7 @@ def _cost_of_closing(model: lqflow.Model) -> dict:
 def tuning(options: argparse.Namespace) -> Iterator[Table]:
     if rows := [row for row, _ in _results(options, _chains())]:
         yield Table("Chains", [row | {"s per change": _time_for_a_change(row)} for row in rows])
-    if closings := _chosen(options, _closings(options.out / "race layers")):
+    if closings := _chosen(options, _closings(options.out)):
         rows = [{"closing": name, **_cost_of_closing(build())} for name, build in closings.items()]
         yield Table("Closing the defect", rows)
 

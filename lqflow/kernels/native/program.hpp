@@ -1,8 +1,6 @@
 // The programs of program.py, which form sums of lines or their pullback, and what runs them.
 #pragma once
 
-#include <memory>
-
 #include "neighbourhood.hpp"
 
 namespace lqflow {
@@ -89,13 +87,13 @@ template <int N> class Machine {
     for (std::size_t k = steps_.size(); k > 1; k--) {
       if (steps_[k - 2].continues_with(steps_[k - 1])) steps_[k - 2].terms += steps_[k - 1].terms;
     }
-    if (!links_.empty()) exchanged_.reset(new Complex[links_.size() * stencil.n * stencil.n]);
+    exchanged_.resize(links_.size() * stencil.n * stencil.n);
   }
 
   // Calls transfer(instruction, result, the entries of a, those of b) for the codes from WRITE_SUM
   // on. `around` must have moved to the block.
   template <class Transfer> LQFLOW_INLINE void run(Block block, Transfer transfer) {
-    if (!links_.empty()) around.find(links_, LEAD + 2, &values_[slots_.size()], exchanged_.get());
+    if (!links_.empty()) around.find(links_, LEAD + 2, &values_[slots_.size()], exchanged_.data());
     for (const Step *step = steps_.data(), *end = step + steps_.size(); step != end; step++) {
       const Instruction& each = step->instruction;
       if (each.code == Code::MULTIPLY) {
@@ -146,8 +144,7 @@ template <int N> class Machine {
     }
   }
 
-  // CLEAR, or a run of SCALE into one result, of which as much as fits stays in registers
-  // meanwhile.
+  // CLEAR, or a run of SCALE into one result. As much of that as fits stays in registers.
   LQFLOW_OUTLINE void combine(const Step* first, Block block) {
     constexpr int width = N == 0 ? 1 : 2 * N * N < REGISTERS ? N * N : N;
     const int n = slots_[0].size(), terms = first->terms;
@@ -181,6 +178,7 @@ template <int N> class Machine {
     }
   }
 
+  // By form. Asking ahead pays only for a field that does not fit the cache.
   using Product = void (*)(Complex*, const Complex*, const Complex*, Vec, Ahead);
 
   template <bool LooksAhead, int... F>
@@ -195,7 +193,7 @@ template <int N> class Machine {
   std::vector<Matrix<N>> slots_;
   std::vector<const Complex*> values_;  // the entries of each slot, and then of each of `links_`
   std::vector<Neighbourhood::Read> links_;  // those that are read among images
-  std::unique_ptr<Complex[]> exchanged_;    // a vector would fill it with zeros first
+  std::vector<Complex> exchanged_;
   std::vector<Step> steps_;
 };
 
