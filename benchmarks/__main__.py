@@ -38,6 +38,7 @@ SUITE = {
     "precision": scaling.precision,
     "speed": speed.run,
     "start": speed.start,
+    "cores": speed.cores,
     "files": files.run,
     "samplers": samplers.run,
     "quarks": quarks.run,

@@ -28,7 +28,6 @@ from lqflow.models.model import protocol_of, without_flow, without_layers
 
 KEY = jax.random.key(0)
 GROUP, BETA, LATTICE = "su6", 25.05, "8^4"
-FINE_BETA, FINE_LATTICE = 25.45, "10^4"  # about the same volume, with a spacing 14% smaller
 SMALL = "6^4"  # enough for what happens near the defect
 ACTION = lqflow.Wilson(BETA)
 SINGLE = {"batch": 1, "precision": "single"}
@@ -42,7 +41,6 @@ Row = TypeVar("Row")
 class Contender(NamedTuple):
     build: Callable[[], lqflow.Model]
     samples: int
-    lattice: str = LATTICE
 
 
 def _charge(u: jax.Array) -> jax.Array:
@@ -153,19 +151,6 @@ def _contenders() -> dict[str, Contender]:
     }
 
 
-def _fine_contenders() -> dict[str, Contender]:
-    """The sweeps of the prior now cost more than closing the defect, which so gets more levels."""
-
-    def stochastic() -> lqflow.Model:
-        prior = _heatbath(600, 9, 2, FINE_BETA)
-        return lqflow.Model(_closing(2000, 40).flow, (), prior, lqflow.Wilson(FINE_BETA))
-
-    return {
-        "heatbath, fine": Contender(_chain(_heatbath(1000, 9, 0, FINE_BETA)), 150, FINE_LATTICE),
-        "stochastic flow, fine": Contender(stochastic, 150, FINE_LATTICE),
-    }
-
-
 def _chosen(options: argparse.Namespace, rows: dict[str, Row]) -> dict[str, Row]:
     warnings.simplefilter("ignore", lqflow.StatisticsWarning)
     return {name: row for name, row in rows.items() if name in (options.work or rows)}
@@ -173,15 +158,15 @@ def _chosen(options: argparse.Namespace, rows: dict[str, Row]) -> dict[str, Row]
 
 def _drawn(contender: Contender, model: lqflow.Model, folder: Path) -> Columns:
     options = {"seed": 0, "format": "none", "observables": {"Q": _charge}, **SINGLE}
-    lqflow.sample_run(model, folder, contender.lattice, contender.samples, **options)
+    lqflow.sample_run(model, folder, LATTICE, contender.samples, **options)
     saved = SampleFolder(folder)
     return saved.rows(saved.job()).table.select(slice(contender.samples))
 
 
-def _one_sample(model: lqflow.Model, lattice: str) -> Job:
+def _one_sample(model: lqflow.Model) -> Job:
     """Without thermalising and measuring the charge."""
     prior = dataclasses.replace(model.prior, thermalisation=3)
-    sampler = lqflow.Sampler(dataclasses.replace(model, prior=prior), lattice, **SINGLE)
+    sampler = lqflow.Sampler(dataclasses.replace(model, prior=prior), LATTICE, **SINGLE)
     return Job(sampler.step, KEY, jax.jit(sampler.init)(KEY))
 
 
@@ -192,7 +177,7 @@ def _results(
     for name, contender in _chosen(options, contenders).items():
         model = contender.build()
         tables[name] = _drawn(contender, model, options.out / f"race {name}")
-        jobs.append(_one_sample(model, contender.lattice))
+        jobs.append(_one_sample(model))
     for (name, table), times in zip(tables.items(), in_turn(jobs, 2), strict=True):
         row = {"sampler": name, "n": len(table.chains), "s per sample": estimate(times)}
         yield row | {"changes": _changes(table)}, table

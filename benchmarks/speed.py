@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
+import numpy as np
+
 from benchmarks.results import Table
-from benchmarks.timing import command, estimate, python
+from benchmarks.timing import command, estimate, python, ratio
 
 BATCH = 4
 
@@ -49,6 +51,27 @@ def start(options: argparse.Namespace) -> Iterator[Table]:
                 )
         rows.append({"command": name, "first, s": first, "repeated, s": estimate(later)})
     yield Table("From starting a command to its end", rows)
+
+
+def cores(options: argparse.Namespace) -> Iterator[Table]:
+    """A command inherits this process's cores, and gives them all to its one field."""
+    if not hasattr(os, "sched_setaffinity"):
+        return
+    settings = ["train.batch=1", "train.steps=4", "train.lattice=8^4"]
+    settings += ["train.lattice=8x8", "target.group=u1"] * options.quick
+    available = os.sched_getaffinity(0)
+
+    def seconds_on(chosen: set[int]) -> float:
+        os.sched_setaffinity(0, chosen)
+        with tempfile.TemporaryDirectory() as folder:
+            found = command("train", "su3-4d", "--out", folder, settings=settings)
+        os.sched_setaffinity(0, available)
+        return found["seconds_per_step"]
+
+    turns = range(2 if options.quick else 4)
+    one, every = np.array([[seconds_on({min(available)}), seconds_on(available)] for _ in turns]).T
+    row = {"one core, s": estimate(one), "times as fast on all": ratio(one, every)}
+    yield Table("A training step of `su3-4d` on one field of 8⁴", [row])
 
 
 def run(options: argparse.Namespace) -> Iterator[Table]:

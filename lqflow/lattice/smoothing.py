@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 
 from lqflow.errors import InputError
 from lqflow.groups.group import project_to_group
+from lqflow.kernels.carried import Carried, as_carried, as_field
 from lqflow.kernels.gradient_flow import gradient_flow
+from lqflow.kernels.sites import may_be_split
 from lqflow.lattice.couplings import Couplings, Terms, add_staples
 from lqflow.lattice.defects import on_boundary
 from lqflow.lattice.geometry import Field, lattice_of
@@ -187,11 +189,15 @@ def _flow(u: Field, step: float, count: int, c1: float, open_time: bool) -> Wils
     # Each stage of the scheme is X <- a X + b step Z and then U <- exp(X) U. These are a and b.
     stages = [(0, step / 4), (-17 / 9, step * 8 / 9), (-1, step * 3 / 4)]
 
-    def advance(u: Field, _: None) -> tuple[Field, Array]:
-        u = _moved(u, _staples(u, c1, open_time), stages, 1)
-        return u, energy_of(u)
+    site_shape, time_first = u.shape[:-3], may_be_split(u)
 
-    end, later_energies = jax.lax.scan(advance, u, length=count)
+    def advance(carried: Carried, _: None) -> tuple[Carried, Array]:
+        u = as_field(carried, site_shape, time_first)
+        u = _moved(u, _staples(u, c1, open_time), stages, 1)
+        return as_carried(u, time_first), energy_of(u)
+
+    carried, later_energies = jax.lax.scan(advance, as_carried(u, time_first), length=count)
+    end = as_field(carried, site_shape, time_first)
     energies = jnp.concatenate([energy_of(u)[None], later_energies])
     times = step * jnp.arange(count + 1, dtype=energies.dtype)
     return WilsonFlow(end, times, jnp.moveaxis(energies, 0, -1))

@@ -174,7 +174,7 @@ void out_of_lanes(const Call& call, int n, const Arrangement& array, const Compl
 void find_near(const Call& call, const Stencil& stencil, InLanes& in_lanes) {
   const std::size_t links = stencil.links.size();
   const Index blocks = stencil.count / LANES;
-  in_lanes.near.resize((blocks + 1) * links);
+  in_lanes.near.resize((blocks + LANES) * links);
   std::vector<int> slots;
   for (const auto [array, constant] : stencil.links) {
     slots.push_back(static_cast<int>(constant / in_lanes.arrays[array].by_link));
@@ -188,18 +188,23 @@ void find_near(const Call& call, const Stencil& stencil, InLanes& in_lanes) {
     for (int k = 0; k < LANES; k++) firsts[k] = in_lanes.sites->items[block.link(k) * LANES];
     around.move_to({0, LANES, firsts.data()});
     std::uint32_t* near = &in_lanes.near[block.first * links];
+    Ints outside{};
     for (std::size_t link = 0; link < links; link++) {
       const auto [number, constant] = stencil.links[link];
       const Arrangement& array = in_lanes.arrays[number];
-      const std::vector<std::int32_t>& places = array.rows->places;
+      const std::int32_t* places = array.rows->places.data();
       const Ints rows = divided(around.numbers(link) - constant, static_cast<int>(array.by_row));
-      const std::uint32_t each = array.each, start = slots[link] * LANES;
-      for (int k = 0; k < block.lanes; k++) {
-        require(static_cast<std::size_t>(rows[k]) < places.size(), "a link lies outside its array");
-        const std::uint32_t place = places[rows[k]], lane = place % LANES;
-        near[k * links + link] = (place - lane) * each + start + lane;
-      }
+      outside |= rows >= static_cast<int>(array.rows->places.size());
+      const Ints safe_rows = rows & ~outside;
+      Ints found;
+      LQFLOW_UNROLL_ALL
+      for (int k = 0; k < LANES; k++) found[k] = places[safe_rows[k]];
+      const Ints lanes = found & (LANES - 1);
+      found = (found - lanes) * array.each + slots[link] * LANES + lanes;
+      LQFLOW_UNROLL_ALL
+      for (int k = 0; k < LANES; k++) near[k * links + link] = found[k];
     }
+    for (int k = 0; k < LANES; k++) require(outside[k] == 0, "a link lies outside its array");
   });
 }
 

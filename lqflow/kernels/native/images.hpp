@@ -74,7 +74,7 @@ struct InLanes {
   const Order* sites = nullptr;
   std::vector<Arrangement> arrays;
   std::vector<Complex*> values, cotangents;
-  std::vector<std::uint32_t> near;  // the place of each link of each block, and a spare block
+  std::vector<std::uint32_t> near;  // the place of each link of each block, and of spare ones
 };
 
 }  // namespace lqflow

@@ -245,7 +245,8 @@ void line_sums(Call& call) {
   for (Index k = 0; k < Index{in.stages.back().program.sum_count} * generator_count(n); k++) {
     Real* row = out.at(0, 0) + k * count;
     std::copy_n(row, count, copy.data());
-    for (Index site = 0; site < count; site++) row[site] = copy[in.sites.places[site]];
+    const std::int32_t* places = in.sites.places.data();
+    for (Index site = 0; site < count; site++) row[site] = copy[places[site]];
   }
 }
 

@@ -81,21 +81,24 @@ class Neighbourhood {
                            const Complex** found, Complex* copies) {
     const Index count = reals_ / 2;
     const std::uint32_t *near = near_, *next = near + stencil_.links.size();
-    // A branch on each link would often be guessed wrong, so those to exchange are listed first.
-    flipped_.resize(reads.size() + 1);
-    std::size_t flipped = 0;
-    for (std::size_t k = 0; k < reads.size(); k++) {
-      const std::uint32_t place = near[reads[k].link];
-      found[k] = reads[k].array + place / LANES * count;
-      flipped_[flipped] = static_cast<int>(k);
-      flipped += place % LANES != 0 ? 1 : 0;
+    const Read* read = reads.data();
+    const std::size_t total = reads.size();
+    for (std::size_t k = 0; k < std::min(further, total); k++) {
+      found[total + k] = read[k].array + next[read[k].link] / LANES * count;
     }
-    for (std::size_t k = 0; k < std::min(further, reads.size()); k++) {
-      found[reads.size() + k] = reads[k].array + next[reads[k].link] / LANES * count;
-    }
-    for (std::size_t at = 0; at < flipped; at++, copies += count) {
-      const int k = flipped_[at], flips = static_cast<int>(near[reads[k].link] % LANES);
-      exchange_lanes(copies, std::exchange(found[k], copies), static_cast<int>(count), flips);
+    // A branch on each link would often be guessed wrong, so those to exchange are marked first.
+    for (std::size_t first = 0; first < total; first += 64) {
+      std::uint64_t flipped = 0;
+      for (std::size_t k = std::min(first + 64, total); k-- > first;) {
+        const std::uint32_t place = near[read[k].link];
+        found[k] = read[k].array + place / LANES * count;
+        flipped = 2 * flipped + (place % LANES != 0 ? 1 : 0);
+      }
+      for (; flipped != 0; flipped &= flipped - 1, copies += count) {
+        const std::size_t k = first + __builtin_ctzll(flipped);
+        const int flips = static_cast<int>(near[read[k].link] % LANES);
+        exchange_lanes(copies, std::exchange(found[k], copies), static_cast<int>(count), flips);
+      }
     }
   }
 
@@ -184,7 +187,6 @@ class Neighbourhood {
   const std::uint32_t* near_ = nullptr;
   std::vector<Ints> terms_, numbers_;
   std::vector<Real> discarded_;
-  std::vector<int> flipped_;
   bool large_ = exceeds_cache(stencil_.reals());
   int lanes_ = 0;
 };
