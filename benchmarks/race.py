@@ -145,9 +145,9 @@ def _contenders() -> dict[str, Contender]:
         return dataclasses.replace(_closing(1200, 30), prior=_heatbath(400, 9, 2))
 
     return {
-        "heatbath": Contender(_chain(_heatbath(500, 9)), 309),
-        "tempering": Contender(_chain(tempering), 200),
-        "stochastic flow": Contender(stochastic, 200),
+        "heatbath": Contender(_chain(_heatbath(500, 9)), 900),
+        "tempering": Contender(_chain(tempering), 420),
+        "stochastic flow": Contender(stochastic, 257),
     }
 
 

@@ -36,8 +36,9 @@ _REJECTED = (
     "from a flow need a better flow or a smaller lattice"
 )
 _FROZEN_UNDER_TEMPERING = (
-    "the topological charge hardly moved within each replica, so the samples may miss sectors that "
-    "count. Run far longer, or let more charge in with a larger defect and more replicas"
+    "the topological charge hardly moved within each replica, or too seldom for so short a run, so "
+    "the samples may miss sectors that count. Run longer. If the charge never changes, let more in "
+    "with a larger defect and more replicas"
 )
 _FAILED = "about {:.2g}% of the trajectories were rejected because " + NOT_CONVERGED
 _HARMLESS_FAILURES = 0.01

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lqflow.lattice.derivatives import FieldFunction
 
 _TUNED = "auto"
+_COUNTS_OF_TEMPERING = "replicas", "rounds", "updates", "overrelaxation"
 
 Count = Annotated[int, flag("N", "The number of configurations.", "-n", parser=count)]
 OpenTime = Annotated[bool, switch("--open-time", "Open boundaries in time.")]
@@ -150,7 +151,8 @@ def temper(
     """Unfreeze the topological charge by parallel tempering at a defect.
 
     Unless both --defect and --replicas are given, a short trial chooses them, and also those of
-    --updates, --overrelaxation and --rounds that you leave out.
+    --updates, --overrelaxation and --rounds that you leave out. Their defaults below hold only
+    without a trial.
 
     --kappa adds two flavours of quarks, and HMC then takes the place of the heatbath.
     """
@@ -197,11 +199,10 @@ def _by_trial(
         trial = lqflow.choose_tempering(
             jax.random.key(0), *theory, size=given.get("defect"), margin=margin, **kept
         )
-        names = "replicas", "rounds", "updates", "overrelaxation"
-        counts = {name: getattr(trial.tempering, name) for name in names}
+        counts = {name: getattr(trial.tempering, name) for name in _COUNTS_OF_TEMPERING}
         return {"defect": trial.tempering.size} | counts | given, str(trial)
 
-    shell.note("A short trial chooses the defect, the replicas and the updates.")
+    shell.note("A short trial chooses the settings that you left out.")
     chosen, table = hosts.from_leader(choose)
     words = " ".join(f"--{name} {value}" for name, value in chosen.items())
     shell.note(f"{table}\nIt chose {words}")
@@ -217,7 +218,7 @@ def _run(prior: "lqflow.Prior", start: Start, n: int, chains: int | None, drawin
     summary = of_chains(stream.means(table), stream.n, stream.lattice)
     summary.data["seconds"] = time.perf_counter() - began
     if isinstance(prior, lqflow.Tempering):
-        names = "defect", "replicas", "rounds", "updates", "overrelaxation"
+        names = "defect", *_COUNTS_OF_TEMPERING
         summary.data["tempering"] = {name: drawing.context.params[name] for name in names}
     theory = f"{prior.group}, {stream.target}"
     if drawing.context.info_name == "heatbath" and "acceptance" in table.diagnostics:

@@ -61,6 +61,8 @@ class Defect:
 
     def surroundings(self, dims: int, margin: int = 2) -> Region:
         """The sites at both ends of the defect's links, and `margin` more on every side."""
+        if not isinstance(dims, int | np.integer):
+            raise InputError(f"dims is the number of dimensions, such as 4, not {dims!r}")
         if margin < 0:
             raise InputError(f"a margin is a number of sites, 0 or more, not {margin}")
         corner = (0,) * (dims - 1) + (-1,)

@@ -72,8 +72,12 @@ class StochasticFlow:
 
     def _check_interval(self, every: int) -> None:
         if self.region is None or self.updates == 0:
-            raise InputError("all_links_every needs updates that a region or a margin confines")
-        if not isinstance(every, int | np.integer) or every < 1 or self.levels % every:
+            raise InputError(
+                "all_links_every needs updates that a region confines: in a config, give "
+                "flow.stochastic.margin"
+            )
+        is_count = isinstance(every, int | np.integer) and not isinstance(every, bool)
+        if not is_count or every < 1 or self.levels % every:
             raise InputError(
                 f"all_links_every must divide the {self.levels} levels, and {every!r} does not"
             )

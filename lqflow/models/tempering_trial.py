@@ -7,6 +7,7 @@ is not timed, so every machine makes the same choice from the same trial.
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lqflow.analysis.tables import Rows, Tabular
-from lqflow.errors import InputError
+from lqflow.errors import InputError, StatisticsWarning
 from lqflow.groups.group import Group
 from lqflow.lattice.action import Action, check_action_fits, gauge_action_of
 from lqflow.lattice.defects import Defect
@@ -45,6 +46,11 @@ _ROUNDS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
 _SAMPLES_IN_A_TRIP = 2
 # A larger defect must be ahead by this factor, since a few changes give only a rough rate.
 _CLEAR_LEAD = 1.5
+_NO_CHARGE = (
+    "the charge never changed in the trial, even with the defect open, so its choice is a guess "
+    "and tempering may stay frozen. The lattice may be too small to hold a charge, or the defect "
+    "too small to let one in: try a larger one of either"
+)
 
 
 class DefectTrial(NamedTuple):
@@ -122,6 +128,8 @@ def choose_tempering(
         if trial.updates < _MOST_BLOCKS * _UPDATES_IN_A_BLOCK // 2:
             break  # the charge enters so easily that a larger defect could only add replicas
     assert best is not None
+    if trials[0].updates and not any(each.changes for each in trials):
+        warnings.warn(_NO_CHARGE, StatisticsWarning, stacklevel=2)
     counts |= {"rounds": best.rounds, "updates": best.updates}
     return TemperingTrial(Tempering(group, action, best.size, best.replicas, **counts), (*trials,))  # type: ignore[arg-type]
 

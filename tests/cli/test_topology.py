@@ -49,6 +49,13 @@ def test_temper_chooses_what_is_left_out_and_its_job_keeps_that(as_json, lqflow_
     assert abs(found["flowed_charge_squared"] - exact) < 3.5 * found["flowed_charge_squared_error"]
 
 
+@pytest.mark.slow
+def test_a_trial_in_which_no_charge_entered_says_so(lqflow_cli):
+    theory = "--group", "su2", "--lattice", "4^4", "--beta", 4, "--thermalisation", 6
+    status, _, said = lqflow_cli("temper", *theory, "-n", 2, "--seed", 0)
+    assert (status, "the charge never changed in the trial" in said) == (0, True), said
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [

@@ -121,9 +121,11 @@ def on_4x4(prior, target, samples=200):
         (lambda: on_4x4(lqflow.Heatbath("u1", 1.0), lqflow.Wilson(1.0), 8), "the same action"),
         (lambda: on_4x4(lqflow.Haar("u1"), lqflow.Wilson(1.0), 1), "8 or more"),
         (lambda: lqflow.StochasticFlow(None, 2, hmc_steps=0), "hmc_steps is 1 or more"),
-        (lambda: lqflow.StochasticFlow(None, 4, all_links_every=2), "a region or a margin"),
+        (lambda: lqflow.StochasticFlow(None, 4, all_links_every=2), "a region confines"),
         (lambda: with_all_links_every(3), "must divide the 4 levels"),
         (lambda: with_all_links_every(0), "must divide the 4 levels"),
+        (lambda: Defect(1).surroundings("4x4"), "the number of dimensions"),
+        (lambda: with_all_links_every(True), "must divide the 4 levels"),
         (lambda: with_all_links_every(2.0), "must divide the 4 levels"),
     ],
 )
