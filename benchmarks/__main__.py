@@ -1,6 +1,7 @@
 """Run benchmarks on the devices that are present, and write JSON, tables and plots."""
 
 import argparse
+import functools
 from pathlib import Path
 
 import jax
@@ -55,6 +56,7 @@ STUDIES = {
     "correlators": correlators.run,
     "race-tuning": race.tuning,
     "race": race.run,
+    "race-su6": functools.partial(race.run, theory=race.SLOW),
     "schwinger": schwinger.run,
     "compilers-kinds": compilers.kinds,
     "compilers-paper": compilers.paper,

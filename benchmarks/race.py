@@ -27,9 +27,8 @@ from lqflow.lattice.extents import parse_lattice
 from lqflow.models.model import protocol_of, without_flow, without_layers
 
 KEY = jax.random.key(0)
-GROUP, BETA, LATTICE = "su6", 25.05, "8^4"
+LATTICE = "8^4"
 SMALL = "6^4"  # enough for what happens near the defect
-ACTION = lqflow.Wilson(BETA)
 SINGLE = {"batch": 1, "precision": "single"}
 
 _UNIT_CHARGE = 0.85  # the clover charge of one instanton, after this smearing
@@ -38,19 +37,33 @@ _ENOUGH_CHANGES = 30
 Row = TypeVar("Row")
 
 
+class Theory(NamedTuple):
+    group: str
+    beta: float
+
+    @property
+    def action(self) -> lqflow.GaugeAction:
+        return lqflow.Wilson(self.beta)
+
+
 class Contender(NamedTuple):
     build: Callable[[], lqflow.Model]
     samples: int
+
+
+FROZEN, SLOW = Theory("su8", 44.7), Theory("su6", 25.05)
+# The heatbath is tuned at a coarser spacing, where it moves often enough.
+COARSE = Theory("su8", 44.0)
 
 
 def _charge(u: jax.Array) -> jax.Array:
     return lqflow.topological_charge(lqflow.stout_smear(u, 0.12, 20)) / _UNIT_CHARGE
 
 
-def _heatbath(sweeps: int, overrelaxation: int, size: int = 0, beta: float = BETA) -> lqflow.Prior:
+def _heatbath(theory: Theory, sweeps: int, overrelaxation: int, size: int = 0) -> lqflow.Prior:
     defect = lqflow.Defect(size) if size else None
     counts = sweeps // (1 + overrelaxation), overrelaxation, 600 // (1 + overrelaxation)
-    return lqflow.Heatbath(GROUP, beta, *counts, defect=defect)
+    return lqflow.Heatbath(*theory, *counts, defect=defect)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,15 +77,15 @@ class WithLocalUpdates(lqflow.Kernel):
         self, key: jax.Array, state: lqflow.KernelState
     ) -> tuple[lqflow.KernelState, lqflow.KernelInfo]:
         defect = self.action.defect
-        everywhere = lqflow.Heatbath(GROUP, BETA, 1, 4, defect=defect)
+        everywhere = lqflow.Heatbath(*FROZEN, 1, 4, defect=defect)
         near = dataclasses.replace(everywhere, updates=self.local).within(defect.surroundings(4, 1))
         first, second = jax.random.split(key)
         return near.step(second, everywhere.step(first, state)[0])
 
 
 def _with_local_updates(updates: int, local: int) -> lqflow.Prior:
-    kernel = WithLocalUpdates(ACTION.with_defect(2), local)
-    return lqflow.MarkovChains(GROUP, kernel, updates, 100)
+    kernel = WithLocalUpdates(FROZEN.action.with_defect(2), local)
+    return lqflow.MarkovChains(FROZEN.group, kernel, updates, 100)
 
 
 def _chain(prior: lqflow.Prior) -> Callable[[], lqflow.Model]:
@@ -80,34 +93,40 @@ def _chain(prior: lqflow.Prior) -> Callable[[], lqflow.Model]:
 
 
 def _chains() -> dict[str, Contender]:
-    """The heatbath is tuned on a coarser lattice, where it moves often enough."""
     priors = {
-        "open defect of size 2": _heatbath(100, 4, 2),
+        "open defect of size 2": _heatbath(FROZEN, 100, 4, 2),
         "the same, with 10 updates near it for each other one": _with_local_updates(10, 10),
-        "open defect of size 3": _heatbath(100, 4, 3),
+        "open defect of size 3": _heatbath(FROZEN, 100, 4, 3),
     }
     for k in 1, 4, 9:
-        priors[f"heatbath at β = 24.6, {k} overrelaxations"] = _heatbath(100, k, 0, 24.6)
-    return {name: Contender(_chain(prior), 80) for name, prior in priors.items()}
+        priors[f"heatbath at β = {COARSE.beta}, {k} overrelaxations"] = _heatbath(COARSE, 100, k)
+    return {name: Contender(_chain(prior), 60) for name, prior in priors.items()}
 
 
 @functools.cache
-def _schedule(size: int) -> tuple[float, ...]:
-    return lqflow.thermodynamic_schedule(KEY, _heatbath(5, 4, size), ACTION, SMALL, 32)[0]
+def _schedule(theory: Theory, size: int) -> tuple[float, ...]:
+    prior = _heatbath(theory, 5, 4, size)
+    return lqflow.thermodynamic_schedule(KEY, prior, theory.action, SMALL, 32)[0]
 
 
 def _closing(
-    levels: int, every: int | None, size: int = 2, margin: int = 1, overrelaxation: int = 1
+    levels: int,
+    every: int | None,
+    size: int = 2,
+    margin: int = 1,
+    overrelaxation: int = 1,
+    theory: Theory = FROZEN,
 ) -> lqflow.Model:
     updates = {"region": lqflow.Defect(size).surroundings(4, margin), "all_links_every": every}
     flow = lqflow.StochasticFlow(
-        None, levels, 1, overrelaxation, schedule=_schedule(size), **updates
+        None, levels, 1, overrelaxation, schedule=_schedule(theory, size), **updates
     )
-    return lqflow.Model(flow, (), _heatbath(5, 4, size), ACTION)
+    return lqflow.Model(flow, (), _heatbath(theory, 5, 4, size), theory.action)
 
 
 def _trained(folder: Path, *settings: str) -> lqflow.Model:
-    theory = f"target.group={GROUP}", f"target.beta={BETA}", f"prior.beta={BETA}"
+    group, beta = FROZEN
+    theory = f"target.group={group}", f"target.beta={beta}", f"prior.beta={beta}"
     levels = "flow.stochastic={levels=16, margin=1, schedule='thermodynamic'}"
     common = [*theory, levels, "prior.updates=1", "train.batch=1"]
     return lqflow.train_run("su3-4d-defect", folder, [*common, *settings]).model
@@ -137,18 +156,32 @@ def _closings(folder: Path) -> dict[str, Callable[[], lqflow.Model]]:
     }
 
 
-def _contenders() -> dict[str, Contender]:
+def _tempering(
+    theory: Theory, replicas: int, updates: int, rounds: int
+) -> Callable[[], lqflow.Model]:
+    counts = {"updates": updates, "overrelaxation": 4, "rounds": rounds}
+    return _chain(lqflow.Tempering(theory.group, theory.action, 2, replicas, **counts))
+
+
+def _stochastic(theory: Theory, sweeps: int, levels: int, every: int) -> Callable[[], lqflow.Model]:
+    prior = _heatbath(theory, sweeps, 9, 2)
+    return lambda: dataclasses.replace(_closing(levels, every, theory=theory), prior=prior)
+
+
+def _contenders(theory: Theory) -> dict[str, Contender]:
     """Tempering has the settings that its own trial chose."""
-    tempering = lqflow.Tempering(GROUP, ACTION, 2, 13, updates=9, overrelaxation=4, rounds=3)
-
-    def stochastic() -> lqflow.Model:
-        return dataclasses.replace(_closing(1200, 30), prior=_heatbath(400, 9, 2))
-
     return {
-        "heatbath": Contender(_chain(_heatbath(500, 9)), 900),
-        "tempering": Contender(_chain(tempering), 420),
-        "stochastic flow": Contender(stochastic, 257),
-    }
+        FROZEN: {
+            "heatbath": Contender(_chain(_heatbath(FROZEN, 500, 9)), 300),
+            "tempering": Contender(_tempering(FROZEN, 16, 11, 4), 200),
+            "stochastic flow": Contender(_stochastic(FROZEN, 400, 2400, 30), 160),
+        },
+        SLOW: {
+            "heatbath": Contender(_chain(_heatbath(SLOW, 500, 9)), 900),
+            "tempering": Contender(_tempering(SLOW, 13, 9, 3), 420),
+            "stochastic flow": Contender(_stochastic(SLOW, 400, 1200, 30), 257),
+        },
+    }[theory]
 
 
 def _chosen(options: argparse.Namespace, rows: dict[str, Row]) -> dict[str, Row]:
@@ -176,7 +209,8 @@ def _results(
     tables, jobs = {}, []
     for name, contender in _chosen(options, contenders).items():
         model = contender.build()
-        tables[name] = _drawn(contender, model, options.out / f"race {name}")
+        folder = options.out / f"race {model.prior.group.name} {name}"
+        tables[name] = _drawn(contender, model, folder)
         jobs.append(_one_sample(model))
     for (name, table), times in zip(tables.items(), in_turn(jobs, 2), strict=True):
         row = {"sampler": name, "n": len(table.chains), "s per sample": estimate(times)}
@@ -233,11 +267,12 @@ def tuning(options: argparse.Namespace) -> Iterator[Table]:
         yield Table("Closing the defect", rows)
 
 
-def run(options: argparse.Namespace) -> Iterator[Table]:
+def run(options: argparse.Namespace, theory: Theory = FROZEN) -> Iterator[Table]:
     rows = []
-    for row, table in _results(options, _contenders()):
+    for row, table in _results(options, _contenders(theory)):
         rows.append(row | {"s per change": _time_for_a_change(row)} | _slowness(row, table))
-    yield Table(f"SU(6) at β = {BETA} on 8⁴, single precision", rows, plot="s per Q")
+    title = f"{theory.group} at β = {theory.beta} on 8⁴, single precision"
+    yield Table(title, rows, plot="s per Q")
 
     # A chain that changes Q by 1 in a time t needs 4⟨Q²⟩t or more for an independent Q.
     best = max(rows, key=lambda row: row["changes"] * row["ESS"])
