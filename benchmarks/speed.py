@@ -57,7 +57,7 @@ def cores(options: argparse.Namespace) -> Iterator[Table]:
     """A command inherits this process's cores, and gives them all to its one field."""
     if not hasattr(os, "sched_setaffinity"):
         return
-    settings = ["train.batch=1", "train.steps=4", "train.lattice=8^4"]
+    settings = ["train.batch=1", "train.steps=16", "train.lattice=8^4"]
     settings += ["train.lattice=8x8", "target.group=u1"] * options.quick
     available = os.sched_getaffinity(0)
 

@@ -20,6 +20,7 @@ from lqflow.runtime.cache import use_cache
 from lqflow.runtime.planning import planning
 
 Command = Callable[..., None]
+FlagValues = dict[str, Any]
 
 
 def _excuse_folder(context: typer.Context, target: str | None) -> str | None:
@@ -63,14 +64,14 @@ class Machine:
         ),
     ] = None
 
-    def start(self, *field_limits: int | None) -> None:
-        """Set JAX up. By default a CPU gets no more devices than it has fields to work on."""
+    def start(self, fields: int | None = None) -> None:
+        """Set JAX up. By default a CPU gets no more devices than it has `fields` to work on."""
         import jax
 
         if self.devices or self.coordinator or self.detect_cluster:
             devices = self.devices or cores.default_cpu_devices()
         else:
-            cpus = cores.default_cpu_devices(*field_limits)
+            cpus = cores.default_cpu_devices(fields)
             devices = cpus and self.split * max(cpus // self.split, 1)
         if devices:
             # Called from a program in which JAX already runs, the command keeps its devices.
@@ -89,19 +90,33 @@ def start_jax(**flags: Any) -> None:
     Machine(**flags).start()
 
 
+def _fields_of_sampling(values: FlagValues) -> int | None:
+    if "n" not in values:
+        return None
+    chains = values.get("chains") or (1 if values.get("start") else None)
+    limits = values["n"], values.get("batch"), chains
+    # The replicas of one chain spread over the devices, and a trial may yet choose any number.
+    if values.get("replicas", 1) is None:
+        return None
+    return min((values.get("replicas", 1) * limit for limit in limits if limit), default=None)
+
+
 def on_devices(
-    command: Command, *, can_split: bool = False, cpu_fields: int | None = None
+    command: Command,
+    *,
+    can_split: bool = False,
+    fields_at_once: Callable[[FlagValues], int | None] = _fields_of_sampling,
 ) -> Command:
     """Give a command the flags of `Machine` and of its own groups, and run it on that machine.
 
-    By default a CPU works on at most `cpu_fields` fields at once.
+    `fields_at_once` gives the most fields that the command works on together, if its flags tell.
     """
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
         machine = groups.call(Machine, values)
         if machine.plan is None:
-            machine.start(cpu_fields, *_fields_at_once(values))
+            machine.start(fields_at_once(values))
             from lqflow.runtime.hosts import finishing_together
 
             with finishing_together(), lqflow.split_fields(machine.split):
@@ -122,18 +137,6 @@ def on_devices(
 
 
 on_split_devices = functools.partial(on_devices, can_split=True)
-
-
-def _fields_at_once(values: dict[str, Any]) -> list[int]:
-    """The limits that a command's flags put on the number of fields that it works on together."""
-    if "n" not in values:
-        return []
-    chains = values.get("chains") or (1 if values.get("start") else None)
-    limits = values["n"], values.get("batch"), chains
-    # The replicas of one chain spread over the devices, and a trial may yet choose any number.
-    if values.get("replicas", 1) is None:
-        return []
-    return [values.get("replicas", 1) * limit for limit in limits if limit]
 
 
 def _keep_stdout_for_results() -> None:

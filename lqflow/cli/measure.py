@@ -13,7 +13,7 @@ from lqflow.cli.quarks import Quark
 from lqflow.errors import InputError
 
 
-@functools.partial(machine.on_split_devices, cpu_fields=1)
+@functools.partial(machine.on_split_devices, fields_at_once=lambda _: 1)
 def measure(
     files: flags.Files,
     lattice: flags.FileLattice = None,

@@ -1,5 +1,6 @@
 """`lqflow train`."""
 
+import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +12,15 @@ from lqflow.cli.flags import flag
 from lqflow.errors import InputError
 
 
-@machine.on_devices
+def _batch(values: machine.FlagValues) -> int | None:
+    from lqflow.config.reading import training_batch
+    from lqflow.io.run_folder import RunFolder
+
+    source = values["config"] or RunFolder(values["out"]).config
+    return training_batch(source, values["overrides"] or ())
+
+
+@functools.partial(machine.on_devices, fields_at_once=_batch)
 def train(
     out: Annotated[Path, flag("RUN", "The run folder.")],
     config: Annotated[

@@ -12,7 +12,7 @@ import pydantic
 import tomli_w
 
 from lqflow.config.catalogue import earlier_presets, preset_text, presets
-from lqflow.config.schema import FORMAT, Config
+from lqflow.config.schema import FORMAT, Config, TrainConfig
 from lqflow.config.values import Section
 from lqflow.errors import InputError, suggest
 from lqflow.io.files import read_text
@@ -23,16 +23,28 @@ _TOO_DEEP = f"is nested too deeply: a config has at most {_DEEPEST} levels of ta
 
 def read_config(source: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
     """A TOML file or a preset, with overrides of the form `train.steps=50` applied in order."""
+    return parse_config(_text_of(source), str(source), overrides)
+
+
+def training_batch(source: str | os.PathLike[str], overrides: Iterable[str]) -> int | None:
+    """The config's `train.batch`, or None if it is faulty. This does not start JAX.
+
+    The other sections are left unread, since they may name parts that are not yet imported.
+    """
+    try:
+        tables = _tables(_text_of(source), str(source), overrides)
+        return TrainConfig.model_validate(tables.get("train")).batch
+    except (InputError, pydantic.ValidationError):
+        return None
+
+
+def _text_of(source: str | os.PathLike[str]) -> str:
     path = Path(source)
     if path.is_file():
-        text = read_text(path)
-    elif str(source) in presets():
-        text = preset_text(str(source))
-    else:
-        raise InputError(
-            f"{source} is neither a file nor a preset: {suggest(path.stem, presets())}"
-        )
-    return parse_config(text, str(source), overrides)
+        return read_text(path)
+    if str(source) in presets():
+        return preset_text(str(source))
+    raise InputError(f"{source} is neither a file nor a preset: {suggest(path.stem, presets())}")
 
 
 def earlier_configs(source: str | os.PathLike[str], overrides: Sequence[str]) -> list[Config]:
@@ -45,15 +57,7 @@ def earlier_configs(source: str | os.PathLike[str], overrides: Sequence[str]) ->
 
 
 def parse_config(text: str, source: str, overrides: Iterable[str] = ()) -> Config:
-    try:
-        data = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{source} is not valid TOML: {error}") from None
-    except RecursionError:
-        raise InputError(f"{source} {_TOO_DEEP}") from None
-    for override in overrides:
-        _apply(data, override)
-    _check_depth(data, source)
+    data = _tables(text, source, overrides)
     if isinstance(version := data.get("format"), int) and version > FORMAT:
         raise InputError(
             f"{source} has format {version}, newer than this lqflow's {FORMAT}: upgrade lqflow"
@@ -64,6 +68,19 @@ def parse_config(text: str, source: str, overrides: Iterable[str] = ()) -> Confi
         # A misspelt key also leaves the right one missing: name the cause.
         first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
         raise InputError(f"{source}: {_explain(first)}") from None
+
+
+def _tables(text: str, source: str, overrides: Iterable[str]) -> dict[str, Any]:
+    try:
+        data = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{source} is not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{source} {_TOO_DEEP}") from None
+    for override in overrides:
+        _apply(data, override)
+    _check_depth(data, source)
+    return data
 
 
 def _check_depth(data: Any, source: str, depth: int = 0) -> None:

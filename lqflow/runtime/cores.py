@@ -34,15 +34,15 @@ def _rationed_cores() -> list[int]:
     return [math.ceil(quota) for quota in cgroups.cpu_quotas()]
 
 
-def default_cpu_devices(*limits: int | None) -> int | None:
-    """One device for each core, up to the `limits`. None if the environment says how many.
+def default_cpu_devices(fields: int | None = None) -> int | None:
+    """One device for each core, up to the number of `fields`. None if the environment decides.
 
     Sharding gains more than threads do. But a device with no field of its own would work on
     padding, while the kernels can share one field out among the cores that are left.
     """
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", ""):
         return None
-    return min([usable_cores(), *(limit for limit in limits if limit and limit > 0)])
+    return min(usable_cores(), fields) if fields and fields > 0 else usable_cores()
 
 
 def wait_for_slow_cores() -> None:

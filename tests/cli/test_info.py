@@ -1,6 +1,7 @@
 import json
 
 import jax
+import pytest
 
 import lqflow
 from tests.helpers import python
@@ -26,16 +27,27 @@ def test_an_unknown_path_is_refused(lqflow_cli):
     assert "LQFLOW_KERNELS is one of" in error
 
 
-def test_a_single_chain_gets_one_device_and_so_all_the_cores():
-    code = """
+TRAINING = "train su3-2d --out {} --set target.group=u1 --set train.steps=1 --set flow.sweeps=1"
+
+
+@pytest.mark.parametrize(
+    ("command", "devices"),
+    [
+        ("heatbath --group u1 --lattice 2x2 --beta 1 -n 8 --chains 1", 1),
+        (TRAINING + " --set train.batch=2", 2),
+    ],
+    ids=["heatbath", "train"],
+)
+def test_a_command_gets_no_more_devices_than_fields(command, devices, tmp_path):
+    code = f"""
 import os, jax
 from lqflow.cli.main import main
 from lqflow.runtime.devices import cores_per_device
 
 os.sched_getaffinity = lambda _: range(6)
 try:
-    main("heatbath --group u1 --lattice 2x2 --beta 1 -n 8 --chains 1".split())
+    main({[word.format(tmp_path) for word in command.split()]})
 finally:
     print(jax.device_count(), cores_per_device())
 """
-    assert python("-c", code).stdout.splitlines()[-1] == "1 6"
+    assert python("-c", code).stdout.splitlines()[-1] == f"{devices} 6"
