@@ -52,8 +52,8 @@ class Contender(NamedTuple):
 
 
 FROZEN, SLOW = Theory("su8", 44.7), Theory("su6", 25.05)
-# The heatbath is tuned at a coarser spacing, where it moves often enough.
-COARSE = Theory("su8", 44.0)
+# Tuning needs many changes of Q, so it is done in SLOW, and for the heatbath at a coarser spacing.
+COARSE = Theory("su6", 24.6)
 
 
 def _charge(u: jax.Array) -> jax.Array:
@@ -77,15 +77,15 @@ class WithLocalUpdates(lqflow.Kernel):
         self, key: jax.Array, state: lqflow.KernelState
     ) -> tuple[lqflow.KernelState, lqflow.KernelInfo]:
         defect = self.action.defect
-        everywhere = lqflow.Heatbath(*FROZEN, 1, 4, defect=defect)
+        everywhere = lqflow.Heatbath(*SLOW, 1, 4, defect=defect)
         near = dataclasses.replace(everywhere, updates=self.local).within(defect.surroundings(4, 1))
         first, second = jax.random.split(key)
         return near.step(second, everywhere.step(first, state)[0])
 
 
 def _with_local_updates(updates: int, local: int) -> lqflow.Prior:
-    kernel = WithLocalUpdates(FROZEN.action.with_defect(2), local)
-    return lqflow.MarkovChains(FROZEN.group, kernel, updates, 100)
+    kernel = WithLocalUpdates(SLOW.action.with_defect(2), local)
+    return lqflow.MarkovChains(SLOW.group, kernel, updates, 100)
 
 
 def _chain(prior: lqflow.Prior) -> Callable[[], lqflow.Model]:
@@ -94,13 +94,13 @@ def _chain(prior: lqflow.Prior) -> Callable[[], lqflow.Model]:
 
 def _chains() -> dict[str, Contender]:
     priors = {
-        "open defect of size 2": _heatbath(FROZEN, 100, 4, 2),
+        "open defect of size 2": _heatbath(SLOW, 100, 4, 2),
         "the same, with 10 updates near it for each other one": _with_local_updates(10, 10),
-        "open defect of size 3": _heatbath(FROZEN, 100, 4, 3),
+        "open defect of size 3": _heatbath(SLOW, 100, 4, 3),
     }
     for k in 1, 4, 9:
         priors[f"heatbath at β = {COARSE.beta}, {k} overrelaxations"] = _heatbath(COARSE, 100, k)
-    return {name: Contender(_chain(prior), 60) for name, prior in priors.items()}
+    return {name: Contender(_chain(prior), 80) for name, prior in priors.items()}
 
 
 @functools.cache
@@ -115,7 +115,7 @@ def _closing(
     size: int = 2,
     margin: int = 1,
     overrelaxation: int = 1,
-    theory: Theory = FROZEN,
+    theory: Theory = SLOW,
 ) -> lqflow.Model:
     updates = {"region": lqflow.Defect(size).surroundings(4, margin), "all_links_every": every}
     flow = lqflow.StochasticFlow(
@@ -125,7 +125,7 @@ def _closing(
 
 
 def _trained(folder: Path, *settings: str) -> lqflow.Model:
-    group, beta = FROZEN
+    group, beta = SLOW
     theory = f"target.group={group}", f"target.beta={beta}", f"prior.beta={beta}"
     levels = "flow.stochastic={levels=16, margin=1, schedule='thermodynamic'}"
     common = [*theory, levels, "prior.updates=1", "train.batch=1"]
