@@ -173,7 +173,7 @@ def _contenders(theory: Theory) -> dict[str, Contender]:
     return {
         FROZEN: {
             "heatbath": Contender(_chain(_heatbath(FROZEN, 500, 9)), 300),
-            "tempering": Contender(_tempering(FROZEN, 16, 11, 4), 200),
+            "tempering": Contender(_tempering(FROZEN, 16, 11, 4), 150),
             "stochastic flow": Contender(_stochastic(FROZEN, 400, 2400, 30), 160),
         },
         SLOW: {
@@ -246,7 +246,8 @@ def _slowness(row: dict, table: Columns) -> dict:
     seconds = row["n"] * row["s per sample"].value * weights.mean(q).error ** 2 / square.value
     freedom = min(History(len(q), chains).spread(q).freedom, row["changes"])
     error = seconds * math.sqrt(2 / max(freedom, 2))
-    return {"ESS": weights.ess.value, "⟨Q²⟩": square, "s per Q": Estimate(seconds, error)}
+    figures = {"ESS": weights.ess.value, "⟨Q²⟩": square, "s per Q": Estimate(seconds, error)}
+    return figures | {"warned": "yes" if square.warnings else "no"}
 
 
 def _cost_of_closing(model: lqflow.Model) -> dict:
@@ -267,23 +268,25 @@ def tuning(options: argparse.Namespace) -> Iterator[Table]:
         yield Table("Closing the defect", rows)
 
 
+def _bound(row: dict, moving: list[dict]) -> dict:
+    """A chain that changes Q by 1 in a time t needs 4⟨Q²⟩t or more for an independent Q."""
+    least = _least_time_for_a_change(row)
+    bound = {"sampler": row["sampler"], "s per change, at least": least}
+    for other in moving:
+        square, seconds = other["⟨Q²⟩"], other["s per Q"]
+        lead = 4 * square.value * least / seconds.value
+        error = lead * math.hypot(square.error / square.value, seconds.error / seconds.value)
+        bound[f"lead of the {other['sampler']}, at least"] = Estimate(lead, error)
+    return bound
+
+
 def run(options: argparse.Namespace, theory: Theory = FROZEN) -> Iterator[Table]:
     rows = []
     for row, table in _results(options, _contenders(theory)):
-        rows.append(row | {"s per change": _time_for_a_change(row)} | _slowness(row, table))
+        slowness = _slowness(row, table) if row["changes"] else {}
+        rows.append(row | {"s per change": _time_for_a_change(row)} | slowness)
+    moving = [row for row in rows if row["changes"] >= _ENOUGH_CHANGES]
     title = f"{theory.group} at β = {theory.beta} on 8⁴, single precision"
-    yield Table(title, rows, plot="s per Q")
-
-    # A chain that changes Q by 1 in a time t needs 4⟨Q²⟩t or more for an independent Q.
-    best = max(rows, key=lambda row: row["changes"] * row["ESS"])
-    bounds = [
-        {
-            "sampler": row["sampler"],
-            "s per change, at least": _least_time_for_a_change(row),
-            "s per Q, at least": 4 * best["⟨Q²⟩"] * _least_time_for_a_change(row),
-        }
-        for row in rows
-        if row["changes"] < _ENOUGH_CHANGES
-    ]
-    if bounds:
-        yield Table(f"Bounds at 95% confidence, with ⟨Q²⟩ from the {best['sampler']}", bounds)
+    yield Table(title, rows, plot="s per Q" if moving else None)
+    if bounds := [_bound(row, moving) for row in rows if row["changes"] < _ENOUGH_CHANGES]:
+        yield Table("Bounds at 95% confidence", bounds)
