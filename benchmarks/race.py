@@ -172,7 +172,7 @@ def _contenders(theory: Theory) -> dict[str, Contender]:
     """Tempering has the settings that its own trial chose."""
     return {
         FROZEN: {
-            "heatbath": Contender(_chain(_heatbath(FROZEN, 500, 9)), 300),
+            "heatbath": Contender(_chain(_heatbath(FROZEN, 500, 9)), 227),
             "tempering": Contender(_tempering(FROZEN, 16, 11, 4), 150),
             "stochastic flow": Contender(_stochastic(FROZEN, 400, 2400, 30), 160),
         },
@@ -283,7 +283,7 @@ def _bound(row: dict, moving: list[dict]) -> dict:
 def run(options: argparse.Namespace, theory: Theory = FROZEN) -> Iterator[Table]:
     rows = []
     for row, table in _results(options, _contenders(theory)):
-        slowness = _slowness(row, table) if row["changes"] else {}
+        slowness = _slowness(row, table) if row["changes"] >= _ENOUGH_CHANGES else {}
         rows.append(row | {"s per change": _time_for_a_change(row)} | slowness)
     moving = [row for row in rows if row["changes"] >= _ENOUGH_CHANGES]
     title = f"{theory.group} at β = {theory.beta} on 8⁴, single precision"
