@@ -172,7 +172,7 @@ def _contenders(theory: Theory) -> dict[str, Contender]:
     """Tempering has the settings that its own trial chose."""
     return {
         FROZEN: {
-            "heatbath": Contender(_chain(_heatbath(FROZEN, 500, 9)), 227),
+            "heatbath": Contender(_chain(_heatbath(FROZEN, 500, 9)), 300),
             "tempering": Contender(_tempering(FROZEN, 16, 11, 4), 150),
             "stochastic flow": Contender(_stochastic(FROZEN, 400, 2400, 30), 160),
         },
