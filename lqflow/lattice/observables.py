@@ -142,7 +142,7 @@ def clover_energy(u: Field, planes: Planes = "all", *, open_time: bool = False) 
         _check_time(u, 3, "a clover")
         margin = max(u.shape[-4] // 4, 1)
         squares = squares[..., margin:-margin]
-    return accurate_mean(merge_space_and_time(squares)).sum((0, 1)) / 16
+    return accurate_mean(merge_space_and_time(squares.sum((0, 1)))) / 16
 
 
 def has_topological_charge(dims: int, n: int) -> bool:
