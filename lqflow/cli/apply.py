@@ -1,5 +1,6 @@
 """`lqflow apply`."""
 
+import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +10,7 @@ from lqflow.cli import flags, machine, shell
 from lqflow.cli.quarks import with_flag_sources
 
 
-@machine.on_split_devices
+@functools.partial(machine.on_split_devices, fields_at_once=machine.files_named)
 def apply(
     context: typer.Context,
     source: flags.Source,

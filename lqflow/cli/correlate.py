@@ -1,5 +1,6 @@
 """`lqflow correlate`."""
 
+import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +15,7 @@ from lqflow.errors import InputError
 _ALPHA = 0.5
 
 
-@machine.on_split_devices
+@functools.partial(machine.on_split_devices, fields_at_once=machine.files_named)
 def correlate(
     context: typer.Context,
     files: flags.Files,

@@ -101,6 +101,12 @@ def _fields_of_sampling(values: FlagValues) -> int | None:
     return min((values.get("replicas", 1) * limit for limit in limits if limit), default=None)
 
 
+def files_named(values: FlagValues) -> int | None:
+    """The number of a command's files, unless it has a folder, which is listed once JAX runs."""
+    paths = [Path(name) for name in values["files"]]
+    return len(paths) if all(path.is_file() for path in paths) else None
+
+
 def on_devices(
     command: Command,
     *,

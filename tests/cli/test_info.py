@@ -1,6 +1,7 @@
 import json
 
 import jax
+import numpy as np
 import pytest
 
 import lqflow
@@ -35,10 +36,13 @@ TRAINING = "train su3-2d --out {} --set target.group=u1 --set train.steps=1 --se
     [
         ("heatbath --group u1 --lattice 2x2 --beta 1 -n 8 --chains 1", 1),
         (TRAINING + " --set train.batch=2", 2),
+        ("correlate {}/field.npy", 1),
     ],
-    ids=["heatbath", "train"],
+    ids=["heatbath", "train", "correlate"],
 )
 def test_a_command_gets_no_more_devices_than_fields(command, devices, tmp_path):
+    if "field.npy" in command:
+        np.save(tmp_path / "field.npy", np.ones((4, 4, 4, 3, 1, 1), complex))
     code = f"""
 import os, jax
 from lqflow.cli.main import main
