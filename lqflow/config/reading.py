@@ -57,6 +57,7 @@ def earlier_configs(source: str | os.PathLike[str], overrides: Sequence[str]) ->
 
 
 def parse_config(text: str, source: str, overrides: Iterable[str] = ()) -> Config:
+    overrides = list(overrides)
     data = _tables(text, source, overrides)
     if isinstance(version := data.get("format"), int) and version > FORMAT:
         raise InputError(
@@ -67,7 +68,18 @@ def parse_config(text: str, source: str, overrides: Iterable[str] = ()) -> Confi
     except pydantic.ValidationError as error:
         # A misspelt key also leaves the right one missing: name the cause.
         first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-        raise InputError(f"{source}: {_explain(first)}") from None
+        origin = _origin(first["loc"], source, overrides)
+        raise InputError(f"{origin}: {_explain(first)}") from None
+
+
+def _origin(location: tuple[str | int, ...], source: str, overrides: Sequence[str]) -> str:
+    """The last override that set a faulty key, or else the file or preset."""
+    faulty, _ = _locate(location)
+    for override in reversed(overrides):
+        names = key_and_value(override, "")[0].split(".")
+        if names[: len(faulty)] == faulty or faulty[: len(names)] == names:
+            return f"{source} with {override}" if faulty else source
+    return source
 
 
 def _tables(text: str, source: str, overrides: Iterable[str]) -> dict[str, Any]:

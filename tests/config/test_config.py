@@ -177,6 +177,14 @@ def test_mistakes_name_the_key(override, message):
         read_config("su3-4d", [override])
 
 
+def test_a_mistake_is_traced_to_the_override_or_the_file_that_made_it(tmp_path):
+    with pytest.raises(lqflow.InputError, match=r"^su3-4d with train.stpes=5: unknown key"):
+        read_config("su3-4d", ["train.stpes=5", "train.batch=2"])
+    (tmp_path / "c.toml").write_text("[train]\nstpes = 5\n")
+    with pytest.raises(lqflow.InputError, match=r"c.toml: unknown key"):
+        read_config(tmp_path / "c.toml", ["train.batch=2"])
+
+
 def test_unreadable_configs_are_refused(tmp_path):
     with pytest.raises(lqflow.InputError, match="did you mean 'su3-4d'"):
         read_config("su3_4d")
