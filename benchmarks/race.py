@@ -52,8 +52,8 @@ class Contender(NamedTuple):
 
 
 FROZEN, SLOW = Theory("su8", 44.7), Theory("su6", 25.05)
-# Tuning needs many changes of Q, so it is done in SLOW, and for the heatbath at a coarser spacing.
-COARSE = Theory("su6", 24.6)
+# Tuning needs many changes of Q, so the heatbath is tuned at a coarser spacing.
+COARSE = Theory("su8", 44.1)
 
 
 def _charge(u: jax.Array) -> jax.Array:
@@ -77,15 +77,15 @@ class WithLocalUpdates(lqflow.Kernel):
         self, key: jax.Array, state: lqflow.KernelState
     ) -> tuple[lqflow.KernelState, lqflow.KernelInfo]:
         defect = self.action.defect
-        everywhere = lqflow.Heatbath(*SLOW, 1, 4, defect=defect)
+        everywhere = lqflow.Heatbath(*FROZEN, 1, 4, defect=defect)
         near = dataclasses.replace(everywhere, updates=self.local).within(defect.surroundings(4, 1))
         first, second = jax.random.split(key)
         return near.step(second, everywhere.step(first, state)[0])
 
 
 def _with_local_updates(updates: int, local: int) -> lqflow.Prior:
-    kernel = WithLocalUpdates(SLOW.action.with_defect(2), local)
-    return lqflow.MarkovChains(SLOW.group, kernel, updates, 100)
+    kernel = WithLocalUpdates(FROZEN.action.with_defect(2), local)
+    return lqflow.MarkovChains(FROZEN.group, kernel, updates, 100)
 
 
 def _chain(prior: lqflow.Prior) -> Callable[[], lqflow.Model]:
@@ -94,13 +94,15 @@ def _chain(prior: lqflow.Prior) -> Callable[[], lqflow.Model]:
 
 def _chains() -> dict[str, Contender]:
     priors = {
-        "open defect of size 2": _heatbath(SLOW, 100, 4, 2),
+        "open defect of size 2": _heatbath(FROZEN, 100, 4, 2),
         "the same, with 10 updates near it for each other one": _with_local_updates(10, 10),
-        "open defect of size 3": _heatbath(SLOW, 100, 4, 3),
+        "open defect of size 3": _heatbath(FROZEN, 100, 4, 3),
     }
-    for k in 1, 4, 9:
-        priors[f"heatbath at β = {COARSE.beta}, {k} overrelaxations"] = _heatbath(COARSE, 100, k)
-    return {name: Contender(_chain(prior), 80) for name, prior in priors.items()}
+    chains = {name: Contender(_chain(prior), 80) for name, prior in priors.items()}
+    for k in 4, 9, 19:
+        name = f"heatbath at β = {COARSE.beta}, {k} overrelaxations"
+        chains[name] = Contender(_chain(_heatbath(COARSE, 100, k)), 200)
+    return chains
 
 
 @functools.cache
@@ -115,7 +117,7 @@ def _closing(
     size: int = 2,
     margin: int = 1,
     overrelaxation: int = 1,
-    theory: Theory = SLOW,
+    theory: Theory = FROZEN,
 ) -> lqflow.Model:
     updates = {"region": lqflow.Defect(size).surroundings(4, margin), "all_links_every": every}
     flow = lqflow.StochasticFlow(
@@ -125,7 +127,7 @@ def _closing(
 
 
 def _trained(folder: Path, *settings: str) -> lqflow.Model:
-    group, beta = SLOW
+    group, beta = FROZEN
     theory = f"target.group={group}", f"target.beta={beta}", f"prior.beta={beta}"
     levels = "flow.stochastic={levels=16, margin=1, schedule='thermodynamic'}"
     common = [*theory, levels, "prior.updates=1", "train.batch=1"]
@@ -143,13 +145,16 @@ def _layers_of_the_preset(folder: Path) -> lqflow.Model:
 
 def _closings(folder: Path) -> dict[str, Callable[[], lqflow.Model]]:
     return {
-        "all links after every 5 levels": lambda: _closing(120, 5),
-        "after every 10": lambda: _closing(120, 10),
-        "after every 20": lambda: _closing(120, 20),
-        "after every 10, with 3 overrelaxations": lambda: _closing(60, 10, overrelaxation=3),
-        "after every 10, with margin 0": lambda: _closing(120, 10, margin=0),
-        "after every 10, with margin 2": lambda: _closing(40, 10, margin=2),
-        "after every 10, with size 3": lambda: _closing(40, 10, size=3),
+        "all links after every 30 levels": lambda: _closing(240, 30),
+        "after every 10": lambda: _closing(240, 10),
+        "after every 60": lambda: _closing(240, 60),
+        "no overrelaxation": lambda: _closing(240, 30, overrelaxation=0),
+        "none, and after every 10": lambda: _closing(240, 10, overrelaxation=0),
+        "none, and margin 0": lambda: _closing(480, 30, margin=0, overrelaxation=0),
+        "3 overrelaxations": lambda: _closing(120, 15, overrelaxation=3),
+        "margin 0": lambda: _closing(240, 30, margin=0),
+        "margin 2": lambda: _closing(80, 10, margin=2),
+        "size 3": lambda: _closing(80, 10, size=3),
         "layers of plaquettes": lambda: _small_layers(folder),
         "layers with longer loops": lambda: _layers_of_the_preset(folder),
         "the same without layers": lambda: without_layers(_small_layers(folder)),
