@@ -177,9 +177,9 @@ def _contenders(theory: Theory) -> dict[str, Contender]:
     """Tempering has the settings that its own trial chose."""
     return {
         FROZEN: {
-            "heatbath": Contender(_chain(_heatbath(FROZEN, 500, 9)), 300),
-            "tempering": Contender(_tempering(FROZEN, 16, 11, 4), 150),
-            "stochastic flow": Contender(_stochastic(FROZEN, 400, 2400, 30), 160),
+            "heatbath": Contender(_chain(_heatbath(FROZEN, 500, 9)), 600),
+            "tempering": Contender(_tempering(FROZEN, 16, 11, 4), 164),
+            "stochastic flow": Contender(_stochastic(FROZEN, 400, 4800, 30), 160),
         },
         SLOW: {
             "heatbath": Contender(_chain(_heatbath(SLOW, 500, 9)), 900),
