@@ -15,7 +15,7 @@ def convert(
     source: Annotated[Path, typer.Argument(metavar="IN", help="A gauge file of any format.")],
     target: Annotated[Path, typer.Argument(metavar="OUT", help="The file to write.")],
     format: Annotated[
-        str | None, flag("FORMAT", f"{FORMATS}. [default: the suffix of OUT]")
+        str | None, flag("FORMAT", f"{FORMATS}. [default: the suffix of OUT]", "--format")
     ] = None,
     single: Annotated[
         bool, switch("--single", "Write ildg, scidac or npy in single precision.")

@@ -21,7 +21,10 @@ _REMEMBERED = {
 
 
 def flag(value: str, help: str, *names: str, **options: Any) -> Any:
-    """A flag whose value the help calls `value`. Without `names`, it has that of its argument."""
+    """A flag whose value the help calls `value`. Without `names`, it has that of its argument.
+
+    Give the name if `value` is the same word, or Typer 0.27 spells the flag in capitals.
+    """
     return typer.Option(*names, metavar=value, help=help, **options)
 
 
@@ -112,7 +115,8 @@ Sources = Annotated[
 ]
 Samples = Annotated[int, flag("N", "The number of samples.", "-n", parser=count)]
 Format = Annotated[
-    str | None, flag("FORMAT", f"Of saved fields: {FORMATS}; or none, for the weights alone.")
+    str | None,
+    flag("FORMAT", f"Of saved fields: {FORMATS}; or none, for the weights alone.", "--format"),
 ]
 Restart = Annotated[
     bool,
@@ -126,7 +130,9 @@ Restart = Annotated[
 # For the commands that read gauge files.
 Files = Annotated[list[Path], typer.Argument(metavar="FILE", help="Gauge files, or folders.")]
 FileLattice = Annotated[str | None, flag("EXTENTS", "Extents, for files that do not record them.")]
-FileGroup = Annotated[str | None, flag("GROUP", "The group, for files that do not record it.")]
+FileGroup = Annotated[
+    str | None, flag("GROUP", "The group, for files that do not record it.", "--group")
+]
 RemoveSign = Annotated[bool, switch("--remove-sign", "Remove an antiperiodic sign from the links.")]
 FileChains = Annotated[int | None, flag("N", "The files come in turn from so many chains.", min=1)]
 FileBoundary = Annotated[

@@ -27,7 +27,7 @@ class Start(NamedTuple):
 @dataclass(frozen=True)
 class ActionFlags:
     context: typer.Context
-    beta: Annotated[float | None, flag("BETA", "The coupling.")] = None
+    beta: Annotated[float | None, flag("BETA", "The coupling.", "--beta")] = None
     action: Annotated[
         str | None,
         flag(
@@ -66,7 +66,9 @@ class ActionFlags:
 @dataclass(frozen=True)
 class Theory(ActionFlags):
     lattice: Annotated[str | None, flag("EXTENTS", "Extents, such as 8x8x8x8.")] = None
-    group: Annotated[str | None, flag("GROUP", "u1, su2, su3, or suN. [default: su3]")] = None
+    group: Annotated[
+        str | None, flag("GROUP", "u1, su2, su3, or suN. [default: su3]", "--group")
+    ] = None
     start: Annotated[
         Path | None,
         flag(
