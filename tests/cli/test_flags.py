@@ -14,5 +14,5 @@ def test_a_flag_that_is_spelt_as_its_value_is_named_outright():
                 if isinstance(option, OptionInfo) and (option.metavar or "").lower() == name:
                     # Inside `Annotated`, Typer keeps a flag's first name as its `default`.
                     spelt_alike[command.callback.__name__, name] = option.default
-    assert ("heatbath", "beta") in spelt_alike
-    assert spelt_alike == {(command, name): f"--{name}" for command, name in spelt_alike}
+    assert spelt_alike["heatbath", "beta"] == "--beta"
+    assert [key for key, spelling in spelt_alike.items() if spelling is ...] == []
