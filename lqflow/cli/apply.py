@@ -1,6 +1,5 @@
 """`lqflow apply`."""
 
-import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +9,7 @@ from lqflow.cli import flags, machine, shell
 from lqflow.cli.quarks import with_flag_sources
 
 
-@functools.partial(machine.on_split_devices, fields_at_once=machine.files_named)
+@machine.on_split_devices
 def apply(
     context: typer.Context,
     source: flags.Source,

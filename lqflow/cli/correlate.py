@@ -1,6 +1,5 @@
 """`lqflow correlate`."""
 
-import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -15,7 +14,7 @@ from lqflow.errors import InputError
 _ALPHA = 0.5
 
 
-@functools.partial(machine.on_split_devices, fields_at_once=machine.files_named)
+@machine.on_split_devices
 def correlate(
     context: typer.Context,
     files: flags.Files,

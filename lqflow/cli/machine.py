@@ -90,7 +90,11 @@ def start_jax(**flags: Any) -> None:
     Machine(**flags).start()
 
 
-def _fields_of_sampling(values: FlagValues) -> int | None:
+def _fields_by_flags(values: FlagValues) -> int | None:
+    if "files" in values:
+        # A folder is listed only once JAX runs, so its files cannot be counted here.
+        paths = [Path(name) for name in values["files"]]
+        return len(paths) if all(path.is_file() for path in paths) else None
     if "n" not in values:
         return None
     chains = values.get("chains") or (1 if values.get("start") else None)
@@ -101,17 +105,11 @@ def _fields_of_sampling(values: FlagValues) -> int | None:
     return min((values.get("replicas", 1) * limit for limit in limits if limit), default=None)
 
 
-def files_named(values: FlagValues) -> int | None:
-    """The number of a command's files, unless it has a folder, which is listed once JAX runs."""
-    paths = [Path(name) for name in values["files"]]
-    return len(paths) if all(path.is_file() for path in paths) else None
-
-
 def on_devices(
     command: Command,
     *,
     can_split: bool = False,
-    fields_at_once: Callable[[FlagValues], int | None] = _fields_of_sampling,
+    fields_at_once: Callable[[FlagValues], int | None] = _fields_by_flags,
 ) -> Command:
     """Give a command the flags of `Machine` and of its own groups, and run it on that machine.
 

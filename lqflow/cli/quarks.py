@@ -16,9 +16,10 @@ class Quark:
     kappa: Annotated[
         float | None, flag("KAPPA", "The hopping parameter of Wilson quarks.", "--kappa")
     ] = None
-    csw: Annotated[float | None, flag("CSW", "Their clover coefficient. [default: 0]", "--csw")] = (
-        None
-    )
+    csw: Annotated[
+        float | None,
+        flag("CSW", "Their clover coefficient. [default: 0]", "--csw"),
+    ] = None
     twist: Annotated[float | None, flag("MU", "Their twisted mass. [default: 0]")] = None
     periodic_quarks: Annotated[
         bool | None, switch("--periodic-quarks", "Make them periodic in time, not antiperiodic.")

@@ -75,10 +75,12 @@ def parse_config(text: str, source: str, overrides: Iterable[str] = ()) -> Confi
 def _origin(location: tuple[str | int, ...], source: str, overrides: Sequence[str]) -> str:
     """The last override that set a faulty key, or else the file or preset."""
     faulty, _ = _locate(location)
+    if not faulty:
+        return source
     for override in reversed(overrides):
         names = key_and_value(override, "")[0].split(".")
         if names[: len(faulty)] == faulty or faulty[: len(names)] == names:
-            return f"{source} with {override}" if faulty else source
+            return f"{source} with {override}"
     return source
 
 
